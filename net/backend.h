@@ -103,8 +103,6 @@ struct loop {
     size_t connection_count;
 };
 
-int64_t loop_now(void);
-
 static inline bool listener_is_active(const struct listener *listener) {
     return listener->descriptor >= 0 && !listener->resting;
 }

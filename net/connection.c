@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "core/base/check.h"
+#include "core/base/clock.h"
 #include "core/base/memory.h"
 #include "net/backend.h"
 
@@ -150,7 +151,7 @@ static void wind_down(struct loop *loop, struct connection *connection) {
         stop_starving(loop, connection);
     } else if (!connection->under_review) {
         connection->undelivered = SIZE_MAX;
-        start_review(loop, connection, loop_now());
+        start_review(loop, connection, clock_steady());
     }
 }
 

@@ -8,16 +8,11 @@
 #include <unistd.h>
 
 #include "core/base/check.h"
+#include "core/base/clock.h"
 #include "core/base/memory.h"
 #include "net/backend.h"
 
 enum { ACCEPT_RETRY_MILLISECONDS = 100, REVIEW_MILLISECONDS = 1000 };
-
-int64_t loop_now(void) {
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return (int64_t)now.tv_sec * 1000 + now.tv_nsec / 1000000;
-}
 
 static void release(struct loop *loop) {
     while (loop->listeners) {
@@ -121,7 +116,7 @@ void loop_unlisten(struct loop *loop, int descriptor) {
 void listener_rest(struct loop *loop, struct listener *listener) {
     listener->resting = true;
     loop->backend->watch_listener(loop, listener);
-    if (!loop->accept_time) loop->accept_time = loop_now() + ACCEPT_RETRY_MILLISECONDS;
+    if (!loop->accept_time) loop->accept_time = clock_steady() + ACCEPT_RETRY_MILLISECONDS;
 }
 
 void listener_accepted(struct loop *loop, struct listener *listener, int result) {
@@ -145,7 +140,7 @@ static void resume_accepting(struct loop *loop) {
 
 static int shorten(int timeout, int64_t deadline) {
     if (LIKELY(deadline == 0)) return timeout;
-    int64_t left = deadline - loop_now();
+    int64_t left = deadline - clock_steady();
     if (left <= 0) return 0;
     return timeout >= 0 && timeout < left ? timeout : (int)left;
 }
@@ -164,7 +159,7 @@ void loop_wait(struct loop *loop, int timeout) {
 void loop_dispatch(struct loop *loop) {
     loop->backend->dispatch(loop);
     if (UNLIKELY(loop->review_time || loop->accept_time)) {
-        int64_t now = loop_now();
+        int64_t now = clock_steady();
         connections_review(loop, now);
         if (loop->accept_time && loop->accept_time <= now) resume_accepting(loop);
     }

@@ -1,4 +1,5 @@
 net_sources = files(
+  'channel.c',
   'leftover.c',
   'chunk_pool.c',
   'connection.c',

@@ -148,10 +148,6 @@ uint64_t feed_written(const struct feed *feed) {
     return feed->written;
 }
 
-uint64_t feed_answered(const struct feed *feed) {
-    return feed->answered;
-}
-
 bool feed_await(struct feed *feed, uint64_t count) {
     if (feed->answered < count) feed_flush(feed);
     while (feed->answered < count && !feed->is_broken) receive(feed, 0);

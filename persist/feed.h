@@ -27,7 +27,6 @@ bool feed_await(struct feed *feed, uint64_t count);
 
 /* How many commands were queued in all, and how many of them are known to have run. */
 uint64_t feed_written(const struct feed *feed);
-uint64_t feed_answered(const struct feed *feed);
 
 /* What is queued, and a transaction without its EXEC, is dropped. */
 void feed_close(struct feed *feed);

@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "cluster/replication/replication.h"
+#include "core/base/clock.h"
 #include "persist/aof/aof.h"
 #include "persist/load.h"
 #include "persist/saver.h"
@@ -117,7 +118,7 @@ static void forget_replay(void *server, struct call *call) {
 static void *load_first(void *context) {
     struct data *data = context;
     struct loader *loader = data->server->loader;
-    int64_t began = process_clock();
+    int64_t began = clock_unix_microseconds();
     bool is_loaded = (data->descriptor < 0 || load_dump(data)) &&
                      (!data->uses_aof || aof_load(data->server->aof, loader, &data->error));
     if (is_loaded) {
@@ -130,7 +131,8 @@ static void *load_first(void *context) {
         log_write(LOG_LEVEL_NOTICE,
                   "DB loaded from disk: %.3f seconds, %" PRIu64 " keys, and %" PRIu64
                   " that had expired",
-                  (double)(process_clock() - began) / 1e6, status.keys_loaded, status.keys_expired);
+                  (double)(clock_unix_microseconds() - began) / 1e6, status.keys_loaded,
+                  status.keys_expired);
     }
     atomic_store(&data->has_loaded, is_loaded);
     pthread_kill(data->main_thread, LOADED_SIGNAL);

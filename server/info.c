@@ -9,6 +9,7 @@
 #include <sys/utsname.h>
 #include <unistd.h>
 
+#include "core/base/clock.h"
 #include "core/keyspace/observed.h"
 #include "persist/aof/aof.h"
 #include "persist/saver.h"
@@ -67,7 +68,7 @@ static void server_section(struct info *info) {
     info_put_text(info, "process_supervised", "no");
     info_put_text(info, "run_id", server->run_id);
     info_put(info, "tcp_port", info->config->port);
-    info_put(info, "server_time_usec", process_clock());
+    info_put(info, "server_time_usec", clock_unix_microseconds());
     info_put(info, "uptime_in_seconds", uptime);
     info_put(info, "uptime_in_days", uptime / 86400);
     info_put(info, "hz", info->config->hz);

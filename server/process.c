@@ -84,12 +84,6 @@ int64_t process_resident_bytes(void) {
     return read_number("/proc/self", "statm", 1) * sysconf(_SC_PAGESIZE);
 }
 
-int64_t process_clock(void) {
-    struct timespec time;
-    clock_gettime(CLOCK_REALTIME, &time);
-    return time.tv_sec * 1000000 + time.tv_nsec / 1000;
-}
-
 /* The kernel tests the counter, and offers it as a clock only if it passes. */
 bool process_has_steady_cycles(void) {
     FILE *file = fopen("/sys/devices/system/clocksource/clocksource0/available_clocksource", "re");

@@ -13,9 +13,6 @@ uint64_t process_allow_descriptors(uint64_t wanted);
 
 int64_t process_resident_bytes(void);
 
-/* Unix microseconds. */
-int64_t process_clock(void);
-
 /* Whether the cycle counter runs steadily, and alike on all processors. */
 bool process_has_steady_cycles(void);
 

@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "cluster/replication/replication.h"
+#include "core/base/clock.h"
 #include "core/base/hash.h"
 #include "persist/aof/aof.h"
 #include "persist/dump_commands.h"
@@ -87,7 +88,7 @@ const char *server_apply_config(struct server *server, const struct config *prev
 }
 
 static void time_command(struct call *call) {
-    int64_t now = process_clock();
+    int64_t now = clock_unix_microseconds();
     reply_array(call->reply, 2);
     reply_bulk_integer(call->reply, now / 1000000);
     reply_bulk_integer(call->reply, now % 1000000);
@@ -159,7 +160,7 @@ static bool start_reactors(struct server *server) {
     hash_set_seed(seeds.hash);
     for (size_t i = 0; i < SERVER_ID_LENGTH; i++)
         server->run_id[i] = "0123456789abcdef"[seeds.id[i] % 16];
-    server->started_at = process_clock() / 1000;
+    server->started_at = clock_unix();
     server->commands = command_table_create(families, COUNT_OF(families));
     struct stopwatch stopwatch =
         process_has_steady_cycles() ? stopwatch_calibrate(mark) : (struct stopwatch){0};

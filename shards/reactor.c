@@ -2,6 +2,7 @@
 #include <stdio.h>
 #include <time.h>
 
+#include "core/base/clock.h"
 #include "shards/busy.h"
 #include "shards/origin.h"
 #include "shards/reactor_private.h"
@@ -12,9 +13,7 @@ enum { STACK_SIZE = 8 * 1024 * 1024 };
 
 static int64_t host_clock(void *context) {
     (void)context;
-    struct timespec time;
-    clock_gettime(CLOCK_REALTIME, &time);
-    return time.tv_sec * 1000 + time.tv_nsec / 1000000;
+    return clock_unix();
 }
 
 /* Threads that outlive the reactors call it too. In sequential consistency, either this sees the

@@ -6,6 +6,7 @@
 
 #include "cluster/replication/framer.h"
 #include "cluster/replication/link.h"
+#include "core/base/clock.h"
 #include "core/base/integer.h"
 #include "persist/feed.h"
 
@@ -136,7 +137,7 @@ static bool acknowledge(struct applier *applier) {
     offset[integer_format_unsigned(offset, applier->settled)] = '\0';
     synced[integer_format_unsigned(synced, applier->synced)] = '\0';
     applier->owes_acknowledgement = false;
-    applier->acknowledged_at = replication_now();
+    applier->acknowledged_at = clock_steady();
     return applier->synced ? LINK_SEND(applier->link, "REPLCONF", "ACK", offset, "FACK", synced)
                            : LINK_SEND(applier->link, "REPLCONF", "ACK", offset);
 }
@@ -145,7 +146,7 @@ static bool acknowledge(struct applier *applier) {
 static bool take_turn(struct applier *applier) {
     struct master_link *link = applier->link;
     if (!frame(applier) || !pass_on(applier)) return false;
-    int64_t due = applier->acknowledged_at + ACKNOWLEDGE_PERIOD - replication_now();
+    int64_t due = applier->acknowledged_at + ACKNOWLEDGE_PERIOD - clock_steady();
     bool must_acknowledge = applier->owes_acknowledgement || due <= 0;
     if (!must_acknowledge && applier->passed > applier->settled &&
         applier->passed - applier->settled < MOST_UNSETTLED) {
@@ -204,7 +205,7 @@ void link_apply(struct master_link *link) {
     if (atomic_load(&replication->generation) == link->generation) {
         backlog_truncate(&replication->backlog, replication->settled);
         replication->switches.length = 0;
-        replication->link_down_at = replication_now();
+        replication->link_down_at = clock_steady();
     }
     replication_unlock(replication);
 }

@@ -2,6 +2,7 @@
 #include <inttypes.h>
 
 #include "cluster/replication/state.h"
+#include "core/base/clock.h"
 
 static bool is_online(const struct replica *replica) {
     return !replica->is_dropped && replica->state == REPLICA_ONLINE;
@@ -53,7 +54,7 @@ static void put(struct buffer *text, const char *name, int64_t value) {
 
 static void describe_link(const struct replication *replication, const struct config *config,
                           struct buffer *text) {
-    int64_t now = replication_now();
+    int64_t now = clock_steady();
     bool is_up = replication->link_state == LINK_CONNECTED;
     int64_t silence = (now - replication->heard_master_at) / 1000;
     buffer_format(text, "master_host:%s\r\n", replication->master.host);
@@ -95,7 +96,7 @@ static void describe_replicas(struct replication *replication, struct buffer *te
                       "slave%zu:ip=%s,port=%d,state=%s,offset=%" PRIu64 ",lag=%" PRId64 "\r\n",
                       number++, replica->address, replica->port, states[replica->state],
                       replica->acknowledged,
-                      is_online(replica) ? (replication_now() - replica->heard_at) / 1000 : 0);
+                      is_online(replica) ? (clock_steady() - replica->heard_at) / 1000 : 0);
     }
 }
 

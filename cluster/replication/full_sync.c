@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include "cluster/replication/state.h"
+#include "core/base/clock.h"
 #include "persist/file.h"
 
 struct full_sync {
@@ -138,7 +139,7 @@ static void finish(struct snapshot_target *target, bool is_complete) {
     FOR_EACH_REPLICA (replica, replication) {
         if (replica->state != REPLICA_IN_SOCKET && replica->state != REPLICA_IN_FILE) continue;
         replica->state = REPLICA_LOADING;
-        replica->heard_at = replica->moved_at = replication_now();
+        replica->heard_at = replica->moved_at = clock_steady();
         if (!is_complete)
             sender_drop(replication, replica, "its snapshot failed");
         else if (!sync->is_diskless)
@@ -156,7 +157,7 @@ static void finish(struct snapshot_target *target, bool is_complete) {
 void full_sync_consider(struct replication *replication) {
     if (replication->full_sync) return;
     const struct settings *settings = &replication->settings;
-    int64_t now = replication_now();
+    int64_t now = clock_steady();
     size_t count = 0;
     bool has_waited = false;
     FOR_EACH_REPLICA (replica, replication) {

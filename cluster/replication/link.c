@@ -6,6 +6,7 @@
 #include <sys/eventfd.h>
 #include <unistd.h>
 
+#include "core/base/clock.h"
 #include "core/base/integer.h"
 
 enum { RETRY = 1000, QUICK_RETRY = 10, COMPLAINT_PERIOD = 10000 }; /* milliseconds */
@@ -157,9 +158,9 @@ void *link_run(void *context) {
         bool may_follow = link.master.host[0] && !replication->has_disk_trouble && !is_stopping;
         replication_unlock(replication);
 
-        int64_t started_at = replication_now();
+        int64_t started_at = clock_steady();
         bool was_up = may_follow && follow(&link);
-        int64_t now = replication_now();
+        int64_t now = clock_steady();
         bool is_news =
             was_up || link.generation != last_generation || now - complained_at >= COMPLAINT_PERIOD;
         if (may_follow && is_news && atomic_load(&replication->generation) == link.generation) {

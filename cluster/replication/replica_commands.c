@@ -9,6 +9,7 @@
 #include <sys/eventfd.h>
 
 #include "cluster/replication/state.h"
+#include "core/base/clock.h"
 #include "core/base/integer.h"
 #include "shards/blocking.h"
 
@@ -56,7 +57,7 @@ static void acknowledge(struct call *call) {
     if (replica) {
         if (offset > replica->acknowledged) replica->acknowledged = offset;
         if (synced > replica->synced) replica->synced = synced;
-        replica->heard_at = replication_now();
+        replica->heard_at = clock_steady();
         replica->has_answered = true;
         if (replica->state == REPLICA_LOADING) sender_set_online(replication, replica);
     }
@@ -159,7 +160,7 @@ static struct replica *add_replica(struct call *call) {
     if (replication->settings.delays_packets)
         (void)setsockopt(descriptor, IPPROTO_TCP, TCP_NODELAY, &(int){0}, sizeof(int));
     struct replica *replica = peer->replica = memory_reallocate_uncounted(NULL, sizeof *replica);
-    int64_t now = replication_now();
+    int64_t now = clock_steady();
     *replica = (struct replica){
         .peer = peer,
         .descriptor = descriptor,

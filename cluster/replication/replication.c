@@ -6,13 +6,8 @@
 #include <unistd.h>
 
 #include "cluster/replication/link.h"
+#include "core/base/clock.h"
 #include "core/base/integer.h"
-
-int64_t replication_now(void) {
-    struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    return time.tv_sec * 1000 + time.tv_nsec / 1000000;
-}
 
 void replication_random_id(char id[REPLICATION_ID_LENGTH + 1]) {
     CHECK(getrandom(id, REPLICATION_ID_LENGTH, 0) == REPLICATION_ID_LENGTH);
@@ -123,7 +118,7 @@ static void resume_history(struct replication *replication) {
         replication->database = (int)replication->saved.database;
     else
         history_rename(replication, id);
-    replication->alone_since = replication_now();
+    replication->alone_since = clock_steady();
 }
 
 /* The gate is still closed, so no write is on its way without its effects. */
@@ -188,9 +183,9 @@ static void linger(struct replication *replication) {
     replication->closing.task.run = refuse_writes;
     replication->closing.replication = replication;
     task_post(replication->engine, &replication->closing.task);
-    int64_t end = replication_now() + replication->settings.shutdown_timeout;
+    int64_t end = clock_steady() + replication->settings.shutdown_timeout;
     while (!replication->takes_no_writes || !sender_is_done(replication)) {
-        if (replication_now() >= end) {
+        if (clock_steady() >= end) {
             REPLICATION_LOG(replication, WARNING, "A replica still lags after shutdown-timeout");
             return;
         }

@@ -3,6 +3,7 @@
 #include <sys/eventfd.h>
 
 #include "cluster/replication/state.h"
+#include "core/base/clock.h"
 #include "core/base/integer.h"
 #include "shards/blocking.h"
 
@@ -43,7 +44,7 @@ static void set_master(struct replication *replication, struct call *call,
     replication->switches.length = 0;
     replication->master = replication->setup.config->replicaof = *master;
     replication->link_state = master->host[0] ? LINK_CONNECT : LINK_NONE;
-    replication->link_down_at = replication_now();
+    replication->link_down_at = clock_steady();
     atomic_fetch_add(&replication->generation, 1);
     CHECK(eventfd_write(replication->link_wake, 1) == 0);
     role_update_gate(replication);
@@ -83,7 +84,7 @@ void role_promote(struct replication *replication, struct call *call) {
     role_end_replacement(replication);
     REPLICATION_LOG(replication, NOTICE, "MASTER MODE enabled");
     set_master(replication, call, &(struct master_address){0});
-    replication->alone_since = replication_now();
+    replication->alone_since = clock_steady();
     replication->write_end = replication->settled;
     replication->asked_end = 0;
     if (!replication->has_history) return;
@@ -194,7 +195,7 @@ static const char *failover_objection(struct replication *replication,
 /* Writes that were admitted before the pause have earlier tickets than any review. */
 static void begin_failover(struct replication *replication,
                            const struct failover_request *request) {
-    int64_t now = replication_now();
+    int64_t now = clock_steady();
     replication->failover.state = FAILOVER_WAITING;
     replication->failover.target = request->target;
     replication->failover.is_forced = request->is_forced;
@@ -241,7 +242,7 @@ static void review_failover(struct replication *replication, struct call *call) 
         target->port = replica->port;
     }
     bool is_late =
-        replication->failover.deadline && replication_now() >= replication->failover.deadline;
+        replication->failover.deadline && clock_steady() >= replication->failover.deadline;
     if (is_ready || (is_late && replication->failover.is_forced)) {
         replication->failover.state = FAILOVER_IN_PROGRESS;
         role_follow(replication, call, target);
@@ -254,7 +255,7 @@ static bool is_backlog_overdue(const struct replication *replication) {
     int64_t life = replication->settings.backlog_ttl;
     return replication->has_sink && !replication_is_replica(replication) &&
            link_is_alone(&replication->replicas) && !replication->full_sync && life &&
-           replication_now() - replication->alone_since > life;
+           clock_steady() - replication->alone_since > life;
 }
 
 bool role_needs_review(const struct replication *replication) {

@@ -13,6 +13,7 @@
 #include <unistd.h>
 
 #include "cluster/replication/state.h"
+#include "core/base/clock.h"
 
 enum { TICK = 100, SECOND = 1000 }; /* milliseconds */
 enum { MOST_PIECES = 16, FILE_SLICE = 1024 * 1024, MOST_LAGGARDS = 64 };
@@ -43,14 +44,14 @@ void sender_set_online(struct replication *replication, struct replica *replica)
     REPLICATION_LOG(replication, NOTICE, "Synchronization with replica %s:%d succeeded",
                     replica->address, replica->port);
     replica->state = REPLICA_ONLINE;
-    replica->heard_at = replica->moved_at = replication_now();
+    replica->heard_at = replica->moved_at = clock_steady();
     if (replication->settings.min_replicas)
         task_post(replication->engine, &replication->review.task);
     sender_wake(replication);
 }
 
 size_t sender_count_good(struct replication *replication) {
-    int64_t now = replication_now();
+    int64_t now = clock_steady();
     size_t count = 0;
     FOR_EACH_REPLICA (replica, replication)
         count += !replica->is_dropped && replica->state == REPLICA_ONLINE &&
@@ -74,7 +75,7 @@ bool sender_is_done(struct replication *replication) {
 static size_t note_result(struct replication *replication, struct replica *replica, ssize_t result,
                           int cause) {
     if (result > 0) {
-        replica->moved_at = replication_now();
+        replica->moved_at = clock_steady();
         replication->statistics.output_bytes += (size_t)result;
         return (size_t)result;
     }
@@ -224,7 +225,7 @@ static void free_dropped(struct replication *replication) {
         buffer_free(&replica->preamble);
         link_remove(link);
         free(replica);
-        replication->alone_since = replication_now();
+        replication->alone_since = clock_steady();
         if (replication->settings.min_replicas)
             task_post(replication->engine, &replication->review.task);
     }
@@ -294,7 +295,7 @@ void *sender_run(void *context) {
         FOR_EACH_REPLICA (replica, replication)
             if (has_output(replication, replica) && !replica->is_blocked)
                 send_some(replication, replica);
-        look_after(replication, replication_now());
+        look_after(replication, clock_steady());
     }
     replication_unlock(replication);
     buffer_free(&watched);

@@ -181,8 +181,6 @@ static inline void replication_unlock(struct replication *replication) {
     pthread_mutex_unlock(&replication->lock);
 }
 
-/* Milliseconds on the monotonic clock. Neither needs the lock. */
-int64_t replication_now(void);
 void replication_random_id(char id[REPLICATION_ID_LENGTH + 1]);
 
 /* history.c. Those that take a call need SCOPE_SERVER as well as the lock. */

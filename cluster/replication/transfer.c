@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "cluster/replication/link.h"
+#include "core/base/clock.h"
 #include "core/base/integer.h"
 #include "core/scripting/scripts.h"
 #include "persist/file.h"
@@ -125,8 +126,8 @@ static bool store(struct transfer *transfer, struct file_draft *draft) {
 static ssize_t read_source(struct load_source *source, void *target, size_t size) {
     struct transfer *transfer = (struct transfer *)source;
     struct master_link *link = transfer->link;
-    if (replication_now() - transfer->kept_alive_at >= KEEP_ALIVE_PERIOD) {
-        transfer->kept_alive_at = replication_now();
+    if (clock_steady() - transfer->kept_alive_at >= KEEP_ALIVE_PERIOD) {
+        transfer->kept_alive_at = clock_steady();
         (void)send(link->descriptor, "\n", 1, MSG_NOSIGNAL);
     }
     if (transfer->file >= 0) {
@@ -207,7 +208,7 @@ static bool load(struct transfer *transfer) {
     loader_end(setup->loader);
     buffer_free(&error);
     buffer_free(&transfer->source.rest);
-    link->heard_at = replication_now();
+    link->heard_at = clock_steady();
     return is_loaded;
 }
 
@@ -227,7 +228,7 @@ static bool store_as_dump(struct transfer *transfer) {
     else if (!file_draft_commit(&draft, link->settings.dump_name))
         REPLICATION_LOG(link->replication, WARNING, "Cannot keep the master's snapshot as %s: %m",
                         link->settings.dump_name);
-    link->heard_at = replication_now();
+    link->heard_at = clock_steady();
     return is_loaded;
 }
 

@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "cluster/replication/link.h"
+#include "core/base/clock.h"
 
 enum { RECEIVE_SIZE = 256 * 1024, LONGEST_LINE = 4096 };
 
@@ -28,7 +29,7 @@ bool link_is_current(struct master_link *link) {
 static int await(struct master_link *link, short events, int64_t patience) {
     int wake = link->replication->link_wake;
     struct pollfd watched[] = {{link->descriptor, events}, {wake, POLLIN}};
-    int64_t left = link->heard_at + link->settings.timeout - replication_now();
+    int64_t left = link->heard_at + link->settings.timeout - clock_steady();
     if (left < patience) patience = left > 0 ? left : 0;
     (void)poll(watched, COUNT_OF(watched), patience < INT32_MAX ? (int)patience : INT32_MAX);
     if (watched[1].revents) (void)eventfd_read(wake, &(eventfd_t){0});
@@ -59,7 +60,7 @@ static bool bind_source(const struct master_link *link, int family) {
 }
 
 static bool connect_to(struct master_link *link, const struct addrinfo *address) {
-    link->heard_at = replication_now();
+    link->heard_at = clock_steady();
     link->descriptor = socket(address->ai_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
     if (link->descriptor < 0) return link_fail(link, "%m");
     if (!bind_source(link, address->ai_family)) return link_fail(link, "bind-source-addr: %m");
@@ -128,7 +129,7 @@ bool link_receive(struct master_link *link, int patience) {
     if (result == 0) return link_fail(link, "the master closed the connection");
     if (result < 0) return errno == EAGAIN || errno == EINTR || link_fail(link, "%m");
     link->input.length += (size_t)result;
-    link->heard_at = replication_now();
+    link->heard_at = clock_steady();
     struct replication *replication = link->replication;
     replication_lock(replication);
     replication->heard_master_at = link->heard_at;

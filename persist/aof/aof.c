@@ -5,14 +5,9 @@
 #include <stdlib.h>
 #include <time.h>
 
+#include "core/base/clock.h"
 #include "persist/aof/state.h"
 #include "shards/blocking.h"
-
-int64_t aof_clock(void) {
-    struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    return time.tv_sec * 1000 + time.tv_nsec / 1000000;
-}
 
 void aof_wait_until(struct aof *aof, pthread_cond_t *condition, int64_t time) {
     if (time == INT64_MAX)
@@ -187,10 +182,6 @@ void aof_end_replacement(struct aof *aof) {
     set_replacing(aof, false);
 }
 
-uint64_t aof_last_number(const struct aof *aof) {
-    return aof->last_number;
-}
-
 bool aof_is_synced(struct aof *aof, uint64_t number) {
     pthread_mutex_lock(&aof->lock);
     bool is_synced = aof->is_attached && aof->synced >= number;
@@ -208,7 +199,7 @@ struct aof_status aof_status(struct aof *aof) {
     bool is_behind_another = snapshots_are_busy(aof->snapshots);
     pthread_mutex_lock(&aof->lock);
     bool is_due = aof->phase == AOF_IDLE && aof_needs_rewrite(aof);
-    bool is_near = aof->phase == AOF_WAITING || (is_due && aof_clock() >= aof->retry_at);
+    bool is_near = aof->phase == AOF_WAITING || (is_due && clock_steady() >= aof->retry_at);
     bool is_rewriting = aof->phase == AOF_REWRITING || (is_near && !is_behind_another);
     bool lacks_base = aof->settings.is_enabled && !aof->is_attached;
     struct aof_status status = {
@@ -218,9 +209,10 @@ struct aof_status aof_status(struct aof *aof) {
         .lacks_base = lacks_base,
         .has_write_error = aof->shown_error != 0,
         .last_rewrite_seconds = aof->last_duration < 0 ? -1 : aof->last_duration / 1000,
-        .current_rewrite_seconds = !is_rewriting            ? -1
-                                   : aof->phase == AOF_IDLE ? 0
-                                                            : (aof_clock() - aof->began_at) / 1000,
+        .current_rewrite_seconds = !is_rewriting ? -1
+                                   : aof->phase == AOF_IDLE
+                                       ? 0
+                                       : (clock_steady() - aof->began_at) / 1000,
         .rewrites = aof->rewrites,
         .failures_in_a_row = aof->failures,
         .delayed_syncs = aof->delayed_syncs,

@@ -38,9 +38,6 @@ void aof_unload(struct aof *aof);
 void aof_begin_replacement(struct aof *aof);
 void aof_end_replacement(struct aof *aof);
 
-/* With the hub held: the number of the last batch that was logged. */
-uint64_t aof_last_number(const struct aof *aof);
-
 /* Whether the data as of that batch would survive a power cut. Any thread. */
 bool aof_is_synced(struct aof *aof, uint64_t number);
 

@@ -1,4 +1,5 @@
 /* Syncing, and the thread that does whatever may take long and need not hold up replies. */
+#include "core/base/clock.h"
 #include "persist/aof/state.h"
 
 enum { SYNC_PERIOD = 1000 }; /* milliseconds */
@@ -68,11 +69,11 @@ void aof_sync(struct aof *aof) {
 }
 
 static void sync_unlocked(struct aof *aof) {
-    int64_t began = aof_clock();
+    int64_t began = clock_steady();
     pthread_mutex_unlock(&aof->lock);
     aof_sync(aof);
     pthread_mutex_lock(&aof->lock);
-    aof->delayed_syncs += aof_clock() - began > 2 * (int64_t)SYNC_PERIOD;
+    aof->delayed_syncs += clock_steady() - began > 2 * (int64_t)SYNC_PERIOD;
 }
 
 /* A server that has switched off leaves the folder to others. */
@@ -87,7 +88,7 @@ void *aof_run_keeper(void *context) {
     int64_t sync_at = 0;
     pthread_mutex_lock(&aof->lock);
     while (!aof->is_closing) {
-        int64_t now = aof_clock();
+        int64_t now = clock_steady();
         bool syncs = aof->settings.policy != AOF_SYNC_NEVER;
         bool is_unsynced = syncs && aof->flushed < aof->written;
         bool may_rewrite = aof->phase == AOF_IDLE && aof_needs_rewrite(aof);

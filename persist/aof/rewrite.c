@@ -10,6 +10,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "core/base/clock.h"
 #include "persist/aof/state.h"
 #include "shards/execute.h"
 
@@ -55,7 +56,7 @@ static void note_failure(struct aof *aof) {
     int64_t most = is_urgent(aof) ? URGENT_PAUSE_MAX : PAUSE_MAX;
     int64_t pause = (int64_t)FIRST_PAUSE << (aof->failures < 20 ? aof->failures : 20);
     aof->failures++;
-    aof->retry_at = aof_clock() + (pause < most ? pause : most);
+    aof->retry_at = clock_steady() + (pause < most ? pause : most);
 }
 
 /* A rewrite that was cancelled has no error. */
@@ -129,7 +130,7 @@ static void note_base(struct aof *aof) {
         if (rewrite->number > aof->synced) aof->synced = rewrite->number;
     }
     aof->size = aof->base_size = rewrite->base.length + aof->size - aof->size_at_begin;
-    aof->last_duration = aof_clock() - aof->began_at;
+    aof->last_duration = clock_steady() - aof->began_at;
     aof->failures = 0;
     aof->retry_at = 0;
     aof_review(aof);
@@ -225,7 +226,7 @@ void aof_prepare_rewrite(struct aof *aof) {
     aof->phase = AOF_WAITING;
     aof->is_preparing = true;
     aof->is_requested = false;
-    aof->began_at = aof_clock();
+    aof->began_at = clock_steady();
     aof->rewrites++;
     pthread_mutex_unlock(&aof->lock);
     AOF_LOG(aof, NOTICE, "Background append only file rewriting started");

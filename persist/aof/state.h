@@ -89,15 +89,12 @@ struct aof {
 
     enum aof_phase phase;
     bool is_requested, is_preparing;
-    int64_t began_at, retry_at, last_duration; /* of aof_clock */
+    int64_t began_at, retry_at, last_duration; /* of clock_steady */
     uint64_t attempts, rewrites, failures, delayed_syncs;
     uint64_t size, base_size, size_at_begin, unwritten;
 };
 
 #define AOF_LOG(aof, level, ...) (aof)->engine->host.log(LOG_LEVEL_##level, __VA_ARGS__)
-
-/* Steady milliseconds. */
-int64_t aof_clock(void);
 
 /* The hub's: the batch at hand and later ones go to this generation, or nowhere. */
 void aof_switch(struct aof *aof, struct aof_generation *generation);

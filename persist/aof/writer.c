@@ -1,5 +1,6 @@
 /* From the hub to the segments. A batch's lists are not copied: its replies wait until the writer
  * is done with them. */
+#include "core/base/clock.h"
 #include "persist/aof/state.h"
 
 enum { RETRY_PERIOD = 100 /* milliseconds */, BACKLOG_MAX = 64 * 1024 * 1024 };
@@ -133,7 +134,7 @@ static void release(struct writer *writer) {
     aof_review(aof);
     bool has_chore =
         (aof->keeper_awaits_writes && aof->flushed < aof->written) ||
-        (aof->phase == AOF_IDLE && aof_needs_rewrite(aof) && aof_clock() >= aof->retry_at);
+        (aof->phase == AOF_IDLE && aof_needs_rewrite(aof) && clock_steady() >= aof->retry_at);
     if (has_chore) aof->keeper_awaits_writes = false;
     pthread_mutex_unlock(&aof->lock);
     if (has_chore) pthread_cond_signal(&aof->has_chores);
@@ -145,7 +146,7 @@ static bool take_items(struct writer *writer) {
     struct aof *aof = writer->aof;
     pthread_mutex_lock(&aof->lock);
     if (writer->error && !aof->items.length && !aof->is_closing)
-        aof_wait_until(aof, &aof->has_items, aof_clock() + RETRY_PERIOD);
+        aof_wait_until(aof, &aof->has_items, clock_steady() + RETRY_PERIOD);
     while (!writer->error && !aof->items.length && !aof->is_closing)
         pthread_cond_wait(&aof->has_items, &aof->lock);
     struct buffer items = aof->items;

@@ -6,6 +6,7 @@
 #include <sys/resource.h>
 
 #include "core/base/buffer.h"
+#include "core/base/clock.h"
 #include "net/backend.h"
 #include "test/unit/sockets.h"
 
@@ -96,15 +97,16 @@ static void turn(int timeout) {
 #define AWAIT(condition) TURN_UNTIL(condition, PATIENCE)
 /* For conditions that act as a client each time they are tested. */
 #define DRIVE(condition) TURN_UNTIL(condition, 0)
-#define TURN_UNTIL(condition, timeout)                                \
-    for (int64_t deadline = loop_now() + PATIENCE; !(condition);) {   \
-        turn(timeout);                                                \
-        if (loop_now() >= deadline) cr_assert_fail("%s", #condition); \
+#define TURN_UNTIL(condition, timeout)                                    \
+    for (int64_t deadline = clock_steady() + PATIENCE; !(condition);) {   \
+        turn(timeout);                                                    \
+        if (clock_steady() >= deadline) cr_assert_fail("%s", #condition); \
     }
 
 static int turns_within(int milliseconds) {
     int turns = 0;
-    for (int64_t end = loop_now() + milliseconds; loop_now() < end; turns++) turn(milliseconds);
+    for (int64_t end = clock_steady() + milliseconds; clock_steady() < end; turns++)
+        turn(milliseconds);
     return turns;
 }
 
@@ -184,9 +186,9 @@ LOOP_TEST(a_request_and_its_reply_take_one_turn) {
         cr_assert_eq(peer->received, total);
         cr_assert_eq(connection_unsent(peer->connection), 0);
     }
-    int64_t start = loop_now();
+    int64_t start = clock_steady();
     turn(30);
-    cr_expect_geq(loop_now() - start, 29, "the last send ended the wait");
+    cr_expect_geq(clock_steady() - start, 29, "the last send ended the wait");
     cr_expect(client_receive(peer, 100));
     cr_expect_null(peer->connection->output.first);
 }
@@ -461,14 +463,14 @@ static void *wake(void *argument) {
 }
 
 LOOP_TEST(each_wake_up_ends_one_wait) {
-    int64_t start = loop_now();
+    int64_t start = clock_steady();
     for (int i = 0; i < 100; i++) {
         pthread_t thread;
         cr_assert_eq(pthread_create(&thread, NULL, wake, loop), 0);
         if (i % 2) pthread_join(thread, NULL);
         turn(PATIENCE);
         if (i % 2 == 0) pthread_join(thread, NULL);
-        cr_assert_lt(loop_now() - start, PATIENCE);
+        cr_assert_lt(clock_steady() - start, PATIENCE);
     }
     cr_expect_lt(turns_within(30), 3);
 }
