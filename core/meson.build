@@ -83,6 +83,7 @@ core_sources = files(
   'scripting/shebang.c',
   'scripting/tokens.c',
   'table/deadline.c',
+  'table/parts.c',
   'table/segment.c',
   'table/table.c',
   'table/walk.c',

@@ -106,7 +106,7 @@ static void prefetch_group(const struct keyspace *keyspace, const struct rdb_rec
                            size_t count) {
     uint64_t hashes[PREFETCH_GROUP];
     if (count > PREFETCH_GROUP) count = PREFETCH_GROUP;
-    for (size_t i = 0; i < count; i++) hashes[i] = hash_bytes(records[i].key);
+    for (size_t i = 0; i < count; i++) hashes[i] = keyspace_hash(keyspace, records[i].key);
     for (size_t i = 0; i < count; i++) {
         const struct bucket *home =
             table_home(&keyspace->databases[records[i].database]->table, hashes[i]);

@@ -8,6 +8,7 @@
 #include "shards/families.h"
 #include "shards/meter.h"
 #include "shards/origin.h"
+#include "shards/redirect.h"
 #include "shards/route.h"
 
 void admit_refresh(struct origin *origin) {
@@ -15,9 +16,9 @@ void admit_refresh(struct origin *origin) {
     origin->busy_error = busy_error(engine);
     origin->is_monitored =
         interest_kinds(atomic_load(&engine->interests.summary)) & INTEREST_COMMANDS;
-    origin->is_throttled = atomic_load(&engine->throttles);
+    origin->throttles = atomic_load(&engine->throttles);
     origin->is_restricted =
-        origin->busy_error || origin->is_throttled || origin->now < engine->pause.writes_until;
+        origin->busy_error || origin->throttles || origin->now < engine->pause.writes_until;
 }
 
 void admit_protocol_error(struct session *session, struct batch *batch, const char *text) {
@@ -73,6 +74,10 @@ static bool find_objection(const struct routed *request, struct reply *reply) {
         reply_error(reply, "NOAUTH Authentication required.");
     else if (client->transaction && command->flags & COMMAND_NO_MULTI)
         reply_error(reply, "ERR Command not allowed inside a transaction");
+    else if (client->transaction &&
+             redirect_refuses_to_queue(origin->engine, command, request->argv, request->argc,
+                                       request->job_flags, reply))
+        return true;
     else if (gate_objection(session, command))
         reply_error(reply, "%s", gate_objection(session, command));
     else if (client->transaction && !client->is_source && session_is_answered(session) &&
@@ -153,7 +158,7 @@ static struct plan make_plan(const struct routed *request) {
     const struct client *client = &session->client;
     struct origin *origin = session->origin;
     const struct command *command = request->command;
-    struct plan plan = {0};
+    struct plan plan = {ROUTE_NO_NEEDS};
     uint32_t flags = command->flags;
     plan_command(&plan, origin->engine, command, request->argv, request->argc);
     if (is_exec(command) && client->transaction) {
@@ -240,10 +245,20 @@ static void route_planned(struct routed *request, const struct plan *plan) {
     route_request(request, &plan->route);
 }
 
-static bool is_paused(const struct origin *origin, bool writes) {
+static bool is_throttled(const struct routed *request, const struct plan *plan) {
+    const struct origin *origin = request->session->origin;
+    const struct engine *engine = origin->engine;
+    if (origin->throttles != THROTTLE_FOR_MIGRATION) return origin->throttles != 0;
+    if (engine->throttled_slot >= SLOT_COUNT || plan->route.all_shards) return true;
+    unsigned slot = redirect_slot(plan->route.slot, request->command, request->argv, request->argc);
+    return slot >= SLOT_COUNT || slot == engine->throttled_slot;
+}
+
+static bool is_paused(const struct routed *request, const struct plan *plan) {
+    const struct origin *origin = request->session->origin;
     const struct engine_pause *pause = &origin->engine->pause;
-    return (writes && origin->is_throttled) ||
-           origin->now < (writes ? pause->writes_until : pause->all_until);
+    if (!(plan->needs & NEEDS_TO_WRITE)) return origin->now < pause->all_until;
+    return origin->now < pause->writes_until || is_throttled(request, plan);
 }
 
 static bool put_off(struct session *session, enum session_hold hold) {
@@ -256,6 +271,7 @@ static void count_down(struct session *session, const struct command *command) {
     struct client *client = &session->client;
     if (session->deferred) return;
     if (client->skip_countdown) client->skip_countdown--;
+    if (client->asking_countdown && !client->transaction) client->asking_countdown--;
     if (client->caching_countdown && !client->transaction &&
         (client->caching_countdown == 1 || !command || strncmp(command->name, "client|", 7) != 0))
         client->caching_countdown--;
@@ -279,6 +295,7 @@ __attribute__((noinline)) static bool admit_in_general(struct routed *request) {
     struct origin *origin = session->origin;
     const struct command *command = request->command;
     count_down(session, command);
+    if (session->client.asking_countdown) request->job_flags |= JOB_ASKING;
     /* The busy script may be its own, and a pipeline is not refused for that. */
     if (origin->busy_error && !session_is_answered(session) &&
         !(command && command->flags & COMMAND_ALLOW_BUSY))
@@ -289,7 +306,7 @@ __attribute__((noinline)) static bool admit_in_general(struct routed *request) {
         return true;
     }
     struct plan plan = make_plan(request);
-    if (session->role != CLIENT_IS_REPLICA && is_paused(origin, plan.needs & NEEDS_TO_WRITE))
+    if (session->role != CLIENT_IS_REPLICA && is_paused(request, &plan))
         return put_off(session, HOLD_FOR_PAUSE);
     if (session->client.transaction && !(command->traits & TRAIT_NEVER_QUEUED)) {
         transaction_add(session->client.transaction, command, request->argv, request->argc,
@@ -323,7 +340,7 @@ bool admit_request(struct session *session, struct batch *batch, const struct by
     if (LIKELY(command->is_plain))
         route_plain(&request);
     else
-        route_request(&request, &(struct route_needs){0});
+        route_request(&request, &ROUTE_NO_NEEDS);
     return true;
 }
 
@@ -333,7 +350,8 @@ void admit_follow_up(struct session *session, struct batch *batch) {
     struct routed request = {session,      batch, &follow_up_commands[follow_up],
                              no_arguments, 1,     JOB_OWNS_CLIENT};
     struct route_needs needs = {.hub = follow_up != FOLLOW_UP_UNWATCH,
-                                .all_shards = follow_up == FOLLOW_UP_FENCE};
+                                .all_shards = follow_up == FOLLOW_UP_FENCE,
+                                .slot = SLOT_NONE};
     if (follow_up == FOLLOW_UP_UNWATCH || follow_up == FOLLOW_UP_FAREWELL)
         add_watched_shards(&needs, session);
     if (session->waiter) {

@@ -29,6 +29,9 @@ enum {
     JOB_TRACKED = 1 << 6,
     JOB_FROM_SOURCE = 1 << 7,
     JOB_LAST_PIECE = 1 << 8,
+    JOB_ASKING = 1 << 9,
+    JOB_READS_REPLICAS = 1 << 10, /* READONLY */
+    JOB_IS_SECURE = 1 << 11,      /* its client came over TLS */
 };
 
 /* A job's place in its batch. The shards' own work comes before and after all jobs. */
@@ -48,6 +51,7 @@ struct job {
     uint16_t database;
     uint16_t home; /* the shard of argv[1], or NO_SHARD */
     uint16_t flags;
+    uint16_t slot; /* of all its keys, in cluster mode */
     uint8_t protocol;
 };
 
@@ -61,7 +65,7 @@ struct whole_request {
 /* A key that a job is expected to open, so that it can be loaded beforehand. */
 struct job_key {
     const struct bytes *name;
-    uint64_t hash; /* set by the thread that runs the job */
+    uint64_t hash; /* 0 until the thread that runs the job sets it */
     uint32_t job;
     uint16_t shard, database;
 };

@@ -19,6 +19,7 @@ struct waiter {
     const struct command *command;
     struct shard_set shards;
     bool is_far, is_muted;
+    uint16_t slot, job_flags;
     size_t key_count;
     struct bytes *keys; /* all that the command declares */
 

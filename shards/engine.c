@@ -1,5 +1,7 @@
 #include "shards/engine.h"
 
+#include <stdlib.h>
+
 #include "core/scripting/scripts.h"
 #include "shards/blocking.h"
 #include "shards/budget.h"
@@ -21,8 +23,11 @@ struct engine *engine_create(const struct engine_host *host, const struct config
     engine->origins = memory_allocate_lines(count * sizeof(struct origin));
     engine->keyspaces = memory_allocate(count * sizeof(struct keyspace *));
     order_init(&engine->order, (size_t)count * ORIGIN_BATCHES);
+    engine->needs_slots = count > 1 || config->cluster_enabled;
+    /* A cluster gives a node ranges of slots, each of which must spread over all its shards. */
     for (unsigned slot = 0; slot < SLOT_COUNT; slot++)
-        engine->shard_of_slot[slot] = (uint8_t)(slot * count / SLOT_COUNT);
+        engine->shard_of_slot[slot] =
+            (uint8_t)(config->cluster_enabled ? slot % count : slot * count / SLOT_COUNT);
 
     struct random seeds = {seed};
     for (unsigned i = 0; i < count; i++) {
@@ -53,6 +58,7 @@ void engine_free(struct engine *engine) {
     tally_free(engine);
     scripts_free(engine->scripts);
     hub_free(engine->hub);
+    free(engine->slot_map);
     order_free(&engine->order);
     memory_free(engine->keyspaces);
     memory_free(engine->origins);

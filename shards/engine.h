@@ -14,6 +14,7 @@
 #include "shards/interest.h"
 #include "shards/latency.h"
 #include "shards/order.h"
+#include "shards/slot_map.h"
 #include "shards/slowlog.h"
 #include "shards/tally.h"
 #include "shards/task.h"
@@ -54,6 +55,12 @@ struct engine_pause {
     bool is_for_failover;
 };
 
+/* Takes what is published to the other nodes of a cluster. It is called with the hub held. */
+struct relay {
+    void (*publish)(struct relay *relay, struct bytes channel, struct bytes message,
+                    bool is_sharded);
+};
+
 struct engine {
     struct order order;
     struct interests interests;
@@ -88,7 +95,14 @@ struct engine {
     struct gate gate;
     bool expires_lazily; /* DEBUG SET-ACTIVE-EXPIRE 0; it changes only with every shard held */
     const struct command *source_command; /* one that only sources see; set in SCOPE_SERVER */
-    uint8_t shard_of_slot[SLOT_COUNT];
+    unsigned throttled_slot;              /* see THROTTLE_FOR_MIGRATION; set in SCOPE_SERVER */
+    struct relay *relay;                  /* NULL outside cluster mode */
+
+    /* See redirect.h. NULL outside cluster mode. */
+    struct slot_map *slot_map;
+    bool needs_slots; /* one shard on its own does not */
+    uint8_t shard_of_slot[SLOT_VALUES];
+    bool is_slot_in_doubt[SLOT_VALUES];
 
     /* Each has its own lock. */
     _Alignas(MEMORY_LINE) struct slowlog slowlog;
@@ -113,11 +127,21 @@ void engine_update_pause(struct engine *engine);
 /* Has every reactor take another turn. Any thread. */
 void engine_notify_all(struct engine *engine);
 
-enum throttle_cause { THROTTLE_FOR_SNAPSHOT = 1, THROTTLE_FOR_LOG = 2, THROTTLE_FOR_REPLICAS = 4 };
+enum throttle_cause {
+    THROTTLE_FOR_SNAPSHOT = 1,
+    THROTTLE_FOR_LOG = 2,
+    THROTTLE_FOR_REPLICAS = 4,
+    THROTTLE_FOR_MIGRATION = 8, /* spares writes that keep to a slot other than `throttled_slot` */
+};
 
 /* While throttled for any cause, clients' new writes wait as in a pause. It bounds what writes can
  * pile up for a slow disk or replica. Any thread. */
 void engine_throttle(struct engine *engine, enum throttle_cause cause, bool is_throttled);
+
+/* SLOT_NONE where it would make no difference. */
+static inline unsigned engine_slot_of(const struct engine *engine, struct bytes key) {
+    return engine->needs_slots ? slot_of_key(key) : SLOT_NONE;
+}
 
 static inline unsigned engine_shard_of(const struct engine *engine, struct bytes key) {
     return engine->shard_count == 1 ? 0 : engine->shard_of_slot[slot_of_key(key)];

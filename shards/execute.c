@@ -92,8 +92,11 @@ static void run_part(struct execution *execution, struct part *part) {
     struct prefetcher prefetcher = prefetch_start(execution->engine, part);
     struct job *jobs = part_jobs(part);
     if (part->jobs.length) meter_restart(&execution->meter, execution->runner);
-    for (size_t i = 0, count = part_job_count(part); i < count; i++) {
+    const struct job_key *keys = (const struct job_key *)part->keys.data;
+    for (size_t i = 0, first_key = 0, count = part_job_count(part); i < count; i++) {
         prefetch_for(&prefetcher, &jobs[i]);
+        call.home_hash = first_key < jobs[i].keys_end ? keys[first_key].hash : 0;
+        first_key = jobs[i].keys_end;
         run_in_part(execution, part, &jobs[i], &call);
     }
 }

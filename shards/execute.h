@@ -13,6 +13,7 @@ struct execution {
     struct batch *batch;
     struct shard_set held;
     bool has_hub, has_everything;
+    unsigned job_flags;      /* of the job at hand */
     struct journal *journal; /* of all the held keyspaces */
     struct meter meter;
 };

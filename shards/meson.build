@@ -22,6 +22,7 @@ shards_sources = files(
   'prefetch.c',
   'pubsub.c',
   'reactor.c',
+  'redirect.c',
   'route.c',
   'run.c',
   'session.c',

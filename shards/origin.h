@@ -69,7 +69,8 @@ struct origin {
     bool is_draining; /* set by the host when the server is ending */
     /* See admit_refresh. */
     const char *busy_error;
-    bool is_monitored, is_throttled, is_restricted;
+    unsigned throttles;
+    bool is_monitored, is_restricted;
 
     struct buffer scratch, reply;
     struct arena spare_arena; /* for requests that are read without a batch */

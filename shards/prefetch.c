@@ -6,7 +6,6 @@
  * those that stand close together are walked at the same time. */
 #include "shards/prefetch.h"
 
-#include "core/base/hash.h"
 #include "core/keyspace/keyspace.h"
 
 enum { GROUP = 16 };
@@ -21,11 +20,17 @@ static const struct table *table_of(const struct prefetcher *prefetcher,
     return &prefetcher->keyspaces[key->shard]->databases[key->database]->table;
 }
 
+static inline uint64_t hash_of(const struct prefetcher *prefetcher, const struct job_key *key) {
+    if (LIKELY(!prefetcher->keyspaces[key->shard]->is_by_slot)) return hash_bytes(*key->name);
+    unsigned slot = part_jobs(prefetcher->part)[key->job].slot;
+    return keyspace_hash_in_slot(slot < SLOT_COUNT ? slot : slot_of_key(*key->name), *key->name);
+}
+
 static void load_buckets(const struct prefetcher *prefetcher, struct group group) {
     const struct bucket *buckets[GROUP];
     for (size_t i = 0; i < group.count; i++) {
         struct job_key *key = &group.keys[i];
-        key->hash = hash_bytes(*key->name);
+        key->hash = hash_of(prefetcher, key);
         buckets[i] = table_home(table_of(prefetcher, key), key->hash);
     }
     for (size_t i = 0; i < group.count; i++) {

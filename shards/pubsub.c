@@ -65,6 +65,13 @@ void pubsub_notify(struct hub *hub, const struct event *event) {
     if (wanted & NOTIFY_BY_EVENT) notify_on(hub, BYTES("__keyevent@"), event->database, name, key);
 }
 
+size_t pubsub_deliver(struct hub *hub, struct bytes channel, struct bytes payload,
+                      bool is_sharded) {
+    if (!is_sharded) return publish(hub, channel, payload);
+    return fan_out(hub, topics_find(&hub->topics[TOPIC_SHARD_CHANNEL], channel),
+                   &(struct publication){"smessage", NULL, channel, payload});
+}
+
 /* A replica's subscribers hear it too, but it is not logged. */
 static void give_to_replicas(struct call *call) {
     uint8_t muted = call->muted_effects;
@@ -73,17 +80,56 @@ static void give_to_replicas(struct call *call) {
     call->muted_effects = muted;
 }
 
+/* And SPUBLISH. */
 static void publish_command(struct call *call) {
-    give_to_replicas(call);
-    reply_integer(call->reply, (int64_t)publish(hub_of(call), call->argv[1], call->argv[2]));
+    struct hub *hub = hub_of(call);
+    struct relay *relay = hub->engine->relay;
+    bool is_sharded = call->command->keys[0].use == KEY_IS_CHANNEL;
+    if (!relay)
+        give_to_replicas(call);
+    else if (!call->is_from_source)
+        relay->publish(relay, call->argv[1], call->argv[2], is_sharded);
+    reply_integer(call->reply,
+                  (int64_t)pubsub_deliver(hub, call->argv[1], call->argv[2], is_sharded));
 }
 
-static void spublish_command(struct call *call) {
-    give_to_replicas(call);
-    struct hub *hub = hub_of(call);
-    struct publication publication = {"smessage", NULL, call->argv[1], call->argv[2]};
-    const struct topic *topic = topics_find(&hub->topics[TOPIC_SHARD_CHANNEL], call->argv[1]);
-    reply_integer(call->reply, (int64_t)fan_out(hub, topic, &publication));
+struct dismissal {
+    struct bytes channel;
+    size_t left;
+};
+
+static void write_dismissal(struct reply *reply, const void *subject) {
+    const struct dismissal *dismissal = subject;
+    reply_push(reply, 3);
+    reply_bulk_text(reply, "sunsubscribe");
+    reply_bulk(reply, dismissal->channel);
+    reply_integer(reply, (int64_t)dismissal->left);
+}
+
+static void dismiss(struct hub *hub, struct session *session, struct bytes channel) {
+    struct subscriptions *own = &session->recipient->subscriptions[TOPIC_SHARD_CHANNEL];
+    struct announcement announcement = {write_dismissal,
+                                        &(struct dismissal){channel, own->count - 1}};
+    hub_announce(hub, &announcement, session);
+    hub_end_announcement(&announcement);
+    topics_unsubscribe(&hub->topics[TOPIC_SHARD_CHANNEL], channel, session, own);
+    /* Only a job of its own can let a RESP2 client send ordinary commands again. */
+    if (own->count || session->follow_up || session->waiter || session_awaits_unpause(session))
+        return;
+    session_follow_up(session, FOLLOW_UP_REVIEW);
+    origin_notify(session->origin);
+}
+
+void pubsub_end_shard_channels(struct hub *hub,
+                               bool (*has_left)(const void *context, struct bytes channel),
+                               const void *context) {
+    FOR_EACH_LINK (link, &hub->topics[TOPIC_SHARD_CHANNEL].all) {
+        const struct topic *topic = LINK_OWNER(link, struct topic, link);
+        if (!has_left(context, topic_name(topic))) continue;
+        /* The topic goes with its last subscriber. */
+        for (size_t left = topic->subscriptions.count; left > 0; left--)
+            dismiss(hub, topic_subscriber(topic->subscriptions.list.next), topic_name(topic));
+    }
 }
 
 /* For SUBSCRIBE, PSUBSCRIBE, SSUBSCRIBE and their opposites. */
@@ -218,7 +264,7 @@ static const struct command rows[] = {
     {"publish", publish_command, 3, ANY_TIME | COMMAND_FAST, {{0}}, "channel message",
      "Sends a message to a channel's subscribers, and counts them.", "2.0.0",
      .scope = SCOPE_HUB, .traits = TRAIT_MAY_REPLICATE},
-    {"spublish", spublish_command, 3, ANY_TIME | COMMAND_FAST, {KEY_AT(1, KEY_IS_CHANNEL)},
+    {"spublish", publish_command, 3, ANY_TIME | COMMAND_FAST, {KEY_AT(1, KEY_IS_CHANNEL)},
      "shardchannel message",
      "Sends a message to a shard channel's subscribers, and counts them.", "7.0.0",
      .scope = SCOPE_HUB, .traits = TRAIT_MAY_REPLICATE},

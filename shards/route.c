@@ -2,6 +2,7 @@
 
 #include "shards/blocking.h"
 #include "shards/origin.h"
+#include "shards/redirect.h"
 
 struct found_key {
     uint32_t index, shard;
@@ -12,6 +13,7 @@ struct key_finder {
     const struct engine *engine;
     const struct bytes *argv;
     struct buffer *keys; /* of struct found_key */
+    unsigned slot;
 };
 
 /* Once one of a client's commands is late, so are those that follow it in the batch. */
@@ -99,6 +101,7 @@ static inline __attribute__((always_inline)) struct job *add_job(const struct ro
         .home = (uint16_t)home,
         .protocol = session->client.protocol,
         .flags = request->job_flags,
+        .slot = request->slot,
     };
     if (source != SOURCE_LATE) {
         shard_set_add(&batch->shards, source);
@@ -155,19 +158,24 @@ static void add_whole(const struct routed *request, const struct found_key *keys
 
 static void find_key(struct key_visitor *visitor, size_t index, unsigned use) {
     (void)use;
-    const struct key_finder *finder = (const struct key_finder *)visitor;
+    struct key_finder *finder = (struct key_finder *)visitor;
+    unsigned slot = engine_slot_of(finder->engine, finder->argv[index]);
+    finder->slot = slot_join(finder->slot, slot);
     *(struct found_key *)buffer_push(finder->keys, sizeof(struct found_key)) =
-        (struct found_key){(uint32_t)index, engine_shard_of(finder->engine, finder->argv[index])};
+        (struct found_key){(uint32_t)index, finder->engine->shard_of_slot[slot]};
 }
 
 /* It leaves the keys in the origin's scratch buffer. */
 void route_add_needs(struct route_needs *needs, struct origin *origin,
                      const struct command *command, const struct bytes *argv, size_t argc) {
-    struct key_finder finder = {{find_key}, origin->engine, argv, &origin->scratch};
+    struct key_finder finder = {{find_key}, origin->engine, argv, &origin->scratch, needs->slot};
     origin->scratch.length = 0;
     enum command_scope scope = command->scope;
     if (scope == SCOPE_KEYS)
         needs->all_shards |= command_visit_keys(command, argv, argc, &finder.visitor);
+    else if (origin->engine->slot_map)
+        finder.slot = redirect_slot(finder.slot, command, argv, argc);
+    needs->slot = finder.slot;
     needs->all_shards |=
         scope == SCOPE_EACH_SHARD || scope == SCOPE_ALL_SHARDS || scope == SCOPE_SERVER;
     needs->hub |= scope == SCOPE_HUB || scope == SCOPE_SERVER;
@@ -181,6 +189,8 @@ static void prepare_to_block(struct routed *request, const struct found_key *key
     struct bytes *names = arena_allocate(&request->batch->arena, (count + 1) * sizeof *names);
     for (size_t i = 0; i < count; i++) names[i] = request->argv[keys[i].index];
     blocking_prepare(request->session, request->command, names, count, shards);
+    request->session->waiter->slot = request->slot;
+    request->session->waiter->job_flags = request->job_flags;
     request->attachment = request->session->waiter;
     request->session->must_wait = true;
 }
@@ -202,6 +212,7 @@ void route_request(struct routed *request, const struct route_needs *given) {
     route_add_needs(&needs, origin, command, request->argv, request->argc);
     const struct found_key *keys = (const struct found_key *)origin->scratch.data;
     size_t count = origin->scratch.length / sizeof *keys;
+    request->slot = (uint16_t)needs.slot;
     if (needs.may_block && (count || command->scope == SCOPE_HUB))
         prepare_to_block(request, keys, count, &needs.shards);
     /* Its keys are not all in the part's list. */
@@ -217,7 +228,7 @@ void route_request(struct routed *request, const struct route_needs *given) {
     if (may_split && command->scope == SCOPE_EACH_SHARD) {
         request->attachment = request_whole(request);
         split_by_shard(request);
-    } else if (may_split && is_spread && !needs.all_shards &&
+    } else if (may_split && is_spread && !needs.all_shards && !origin->engine->slot_map &&
                (request->argc - 1) % command->keys[0].step == 0) {
         request->attachment = request_whole(request);
         split_by_key(request, keys, count);
@@ -228,10 +239,12 @@ void route_request(struct routed *request, const struct route_needs *given) {
     }
 }
 
-void route_plain(const struct routed *request) {
+void route_plain(struct routed *request) {
     struct session *session = request->session;
     struct batch *batch = request->batch;
-    unsigned shard = engine_shard_of(session->origin->engine, request->argv[1]);
+    const struct engine *engine = session->origin->engine;
+    request->slot = (uint16_t)engine_slot_of(engine, request->argv[1]);
+    unsigned shard = engine->shard_of_slot[request->slot];
     unsigned source = shard;
     if (UNLIKELY(is_late(session, batch))) {
         source = SOURCE_LATE;

@@ -11,6 +11,7 @@ struct routed {
     size_t argc;
     uint16_t job_flags;
     void *attachment;
+    uint16_t slot; /* set as it is routed */
 };
 
 /* What a request needs, beyond the shards of its own keys. */
@@ -18,10 +19,13 @@ struct route_needs {
     struct shard_set shards;
     bool all_shards, hub;
     bool may_block;
+    unsigned slot;
 };
 
+#define ROUTE_NO_NEEDS ((struct route_needs){.slot = SLOT_NONE})
+
 /* For a row that `is_plain`, with nothing else to consider. */
-void route_plain(const struct routed *request);
+void route_plain(struct routed *request);
 
 void route_request(struct routed *request, const struct route_needs *given);
 

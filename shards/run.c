@@ -6,6 +6,7 @@
 #include "shards/hub.h"
 #include "shards/monitor.h"
 #include "shards/origin.h"
+#include "shards/redirect.h"
 
 static struct keyspace *find_owner(const struct reach *reach, struct bytes key) {
     const struct execution *execution = (const struct execution *)reach;
@@ -155,7 +156,10 @@ static void run_nested(struct call *call) {
 void execute_again(struct execution *execution, struct call *call) {
     meter_restart(&execution->meter, execution->runner);
     struct meter_start start = meter_begin(&execution->meter, call);
-    run_with_effects(execution, call);
+    const struct waiter *waiter = call->attachment;
+    if (!waiter->key_count || redirect_is_settled(execution->engine, waiter->slot) ||
+        !redirect_refuses(call, waiter->slot, waiter->job_flags))
+        run_with_effects(execution, call);
     if (call->is_tracked) note_reads(execution, call);
     meter_end(&execution->meter, call, start);
 }
@@ -166,6 +170,7 @@ void run_init_reach(struct execution *execution) {
         .run = run_nested,
         .block = blocking_block,
         .covers = covers,
+        .misplacement = redirect_check_nested,
         .count_refusal = count_refusal,
         .make_room = make_room,
         .refusal = refusal,
@@ -197,10 +202,14 @@ void run_job(struct execution *execution, struct part *part, struct job *job, st
     /* The pieces of a command must all decide alike, so only its admission can refuse them memory.
      * Nor may one evict a key that another has just written. */
     bool is_piece = job->flags & JOB_PIECE;
-    bool lacks_memory = command->flags & COMMAND_DENYOOM && !is_piece && !make_room(call);
-    if (!refuse(call,
-                lacks_memory ? ERROR_OUT_OF_MEMORY : refusal(call, command->flags, command->flags)))
-        run_command(execution, call, job->flags);
+    execution->job_flags = job->flags;
+    if (redirect_is_settled(execution->engine, job->slot) ||
+        !redirect_refuses(call, job->slot, job->flags)) {
+        bool lacks_memory = command->flags & COMMAND_DENYOOM && !is_piece && !make_room(call);
+        if (!refuse(call, lacks_memory ? ERROR_OUT_OF_MEMORY
+                                       : refusal(call, command->flags, command->flags)))
+            run_command(execution, call, job->flags);
+    }
     if (UNLIKELY(job->flags & JOB_LAST_PIECE)) finish_pieces(job, call, reply_start);
     if (job->flags & JOB_PIECE)
         meter_end_piece(&execution->meter, part, job, call, start);

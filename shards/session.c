@@ -75,9 +75,11 @@ void session_note_client(struct session *session) {
     session->needs_password = client_needs_password(client, session->origin->engine->config);
     session->is_ordinary = client->authenticated && !client->transaction && !client->interests &&
                            !client->no_touch && !client->replies_are_off &&
-                           !client->skip_countdown && !session->is_muted &&
-                           client->role != CLIENT_IS_REPLICA;
+                           !client->skip_countdown && !client->asking_countdown &&
+                           !session->is_muted && client->role != CLIENT_IS_REPLICA;
     session->role = client->role;
+    session->job_flags &= (uint16_t)~JOB_READS_REPLICAS;
+    if (client->reads_replicas) session->job_flags |= JOB_READS_REPLICAS;
     unsigned kept = session->waiter ? session->announced & (INTEREST_KEYS | INTEREST_FAR_KEYS) : 0;
     /* A command that is on its way may be about to give it one. */
     if (session->must_wait) kept = session->announced;

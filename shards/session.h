@@ -16,6 +16,7 @@ enum session_follow_up {
     FOLLOW_UP_UNWATCH,  /* after an EXEC that was refused */
     FOLLOW_UP_TIMEOUT,  /* of its blocked command */
     FOLLOW_UP_FENCE,    /* answers OK, once every batch that was published before has run */
+    FOLLOW_UP_REVIEW,   /* takes away the interests that the server has ended for it */
     FOLLOW_UP_FAREWELL, /* ends its wait, its watches and its interests */
 };
 

@@ -112,6 +112,10 @@ static void fence(struct call *call) {
     reply_ok(call->reply);
 }
 
+static void review(struct call *call) {
+    hub_note_interests(session_of(call->client));
+}
+
 static void farewell(struct call *call) {
     struct session *session = session_of(call->client);
     if (session->waiter) blocking_withdraw(session->waiter);
@@ -124,5 +128,6 @@ const struct command follow_up_commands[] = {
     [FOLLOW_UP_UNWATCH] = {"", unwatch, .traits = TRAIT_INTERNAL},
     [FOLLOW_UP_TIMEOUT] = {"", time_out, .traits = TRAIT_INTERNAL},
     [FOLLOW_UP_FENCE] = {"", fence, .traits = TRAIT_INTERNAL},
+    [FOLLOW_UP_REVIEW] = {"", review, .traits = TRAIT_INTERNAL},
     [FOLLOW_UP_FAREWELL] = {"", farewell, .traits = TRAIT_INTERNAL},
 };

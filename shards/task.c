@@ -67,6 +67,6 @@ bool task_admit(struct origin *origin) {
     route_request(&(struct routed){origin->own_session, batch,
                                    task->needs_only_hub ? &with_hub : &with_server, no_arguments, 1,
                                    JOB_FROM_SOURCE, task},
-                  &(struct route_needs){0});
+                  &ROUTE_NO_NEEDS);
     return true;
 }

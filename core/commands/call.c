@@ -86,3 +86,9 @@ void call_effect_as_sent(struct call *call, const struct bytes *argv, size_t arg
     size_t length = command->plain_length ? command->plain_length : strcspn(command->name, "|");
     add_effect(call, (struct bytes){command->name, length}, argv, argc);
 }
+
+bool call_refuses_in_cluster(struct call *call, const char *name) {
+    if (call->config->cluster_enabled)
+        reply_error(call->reply, "ERR %s is not allowed in cluster mode", name);
+    return call->config->cluster_enabled;
+}

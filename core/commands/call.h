@@ -46,6 +46,11 @@ struct reach {
     bool (*covers)(const struct reach *reach, const struct command *command,
                    const struct bytes *argv, size_t argc);
 
+    /* In cluster mode: why the script of this call may not run a command that `covers` allows, or
+     * NULL. With `only_slot`, the command's slot is joined to that, and must not make it mixed. */
+    const char *(*misplacement)(struct call *call, const struct command *command,
+                                const struct bytes *argv, size_t argc, unsigned *only_slot);
+
     /* Counts a command that a script was refused, with that error. `command` may be NULL. */
     void (*count_refusal)(struct call *call, const struct command *command, struct bytes reply);
 
@@ -90,6 +95,7 @@ struct call {
     const struct config *config;
     const struct reach *reach;
     struct keyspace *home; /* the owner of argv[1], if that is known; else NULL */
+    uint64_t home_hash;    /* with `home`: its keyspace_hash, or 0 if that is not known */
     struct random *random;
     const struct command_table *commands;
 
@@ -171,3 +177,6 @@ void call_arity_error(struct call *call);
 
 /* "ERR unknown subcommand or wrong number of arguments for ...", from a subcommand's handler. */
 void call_subcommand_error(struct call *call);
+
+/* For what needs more than one database. Returns true after replying. */
+bool call_refuses_in_cluster(struct call *call, const char *name);

@@ -34,9 +34,10 @@ struct client {
     bool quitting;                   /* close once the replies so far are sent */
     bool replies_are_off;
     /* For what applies to the next command only. The command that asks for it sets 2, and each
-     * that is admitted takes one off; for caching, a whole transaction does, and CLIENT
-     * subcommands pass it on. */
-    uint8_t skip_countdown, caching_countdown;
+     * that is admitted takes one off; for caching and asking, a whole transaction does, and CLIENT
+     * subcommands pass caching on. */
+    uint8_t skip_countdown, caching_countdown, asking_countdown;
+    bool reads_replicas; /* READONLY */
 
     /* These never do. */
     uint64_t id;

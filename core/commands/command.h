@@ -120,6 +120,7 @@ enum {
         1 << 7,                  /* while a script is busy, it runs at once as if in SCOPE_CLIENT */
     TRAIT_ALWAYS_HEARD = 1 << 8, /* CLIENT REPLY does not hold back its reply */
     TRAIT_INTERNAL = 1 << 9,     /* in no table: the server sends it on a client's behalf */
+    TRAIT_MOVES_KEYS = 1 << 10, /* it runs on either end of a slot's migration, whatever is there */
 };
 
 /* What a request needs beyond what its row says. */
@@ -127,7 +128,8 @@ enum {
     NEEDS_EVERYTHING = 1 << 0, /* every shard and the hub */
     NEEDS_TO_BLOCK = 1 << 1,   /* it may wait for a key */
     NEEDS_TO_WRITE = 1 << 2,
-    NEEDS_MEMORY = 1 << 3, /* a transaction treats it as if it had COMMAND_DENYOOM */
+    NEEDS_MEMORY = 1 << 3,   /* a transaction treats it as if it had COMMAND_DENYOOM */
+    NEEDS_A_MASTER = 1 << 4, /* a cluster treats it as if it had COMMAND_WRITE */
 };
 
 struct command {

@@ -101,7 +101,7 @@ static void describe_server(struct call *call) {
     reply_bulk_text(reply, "id");
     reply_integer(reply, (int64_t)call->client->id);
     reply_bulk_text(reply, "mode");
-    reply_bulk_text(reply, "standalone");
+    reply_bulk_text(reply, call->config->cluster_enabled ? "cluster" : "standalone");
     reply_bulk_text(reply, "role");
     reply_bulk_text(reply, call->config->replicaof.host[0] ? "replica" : "master");
     reply_bulk_text(reply, "modules");
@@ -169,6 +169,7 @@ static void echo_command(struct call *call) {
 static void select_command(struct call *call) {
     int64_t database;
     if (!call_integer_between(call, call->argv[1], INT32_MIN, INT32_MAX, NULL, &database)) return;
+    if (database != 0 && call_refuses_in_cluster(call, "SELECT")) return;
     if (database < 0 || database >= call->config->databases) {
         reply_error(call->reply, "ERR DB index is out of range");
         return;
@@ -191,7 +192,8 @@ void client_reset(struct client *client, const struct config *config) {
     client->protocol = 2;
     client->authenticated = !config->requirepass[0];
     client->replies_are_off = client->no_touch = client->no_evict = false;
-    client->skip_countdown = client->caching_countdown = 0;
+    client->skip_countdown = client->caching_countdown = client->asking_countdown = 0;
+    client->reads_replicas = false;
 }
 
 static void set_switch(struct call *call, bool *is_on) {

@@ -2,7 +2,6 @@
 #include "core/commands/database.h"
 
 #include "core/base/glob.h"
-#include "core/base/hash.h"
 #include "core/commands/families.h"
 #include "core/commands/scan.h"
 
@@ -65,6 +64,7 @@ static void flushall_command(struct call *call) {
 }
 
 static void swapdb_command(struct call *call) {
+    if (call_refuses_in_cluster(call, "SWAPDB")) return;
     int64_t first, second;
     if (!call_integer_between(call, call->argv[1], INT32_MIN, INT32_MAX,
                               "ERR invalid first DB index", &first) ||
@@ -104,8 +104,9 @@ static void randomkey_command(struct call *call) {
             return;
         }
         if (!call->reach->held[shard]->is_frozen)
-            keyspace_remove(call->reach->held[shard], call->database, hash_bytes(entry_key(entry)),
-                            entry, EVENT_EXPIRED);
+            keyspace_remove(call->reach->held[shard], call->database,
+                            keyspace_hash(call->reach->held[shard], entry_key(entry)), entry,
+                            EVENT_EXPIRED);
     }
     reply_null(call->reply);
 }

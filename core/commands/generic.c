@@ -78,6 +78,7 @@ static bool is_elsewhere(struct call *call, unsigned database, struct bytes name
 }
 
 static void move_command(struct call *call) {
+    if (call_refuses_in_cluster(call, "MOVE")) return;
     unsigned database;
     if (!database_read_index(call, call->argv[2], &database) ||
         !is_elsewhere(call, database, call->argv[1]))

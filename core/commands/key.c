@@ -1,6 +1,5 @@
 #include "core/commands/key.h"
 
-#include "core/base/hash.h"
 #include "core/keyspace/access.h"
 
 static inline struct database *database_of(const struct key *key) {
@@ -9,10 +8,10 @@ static inline struct database *database_of(const struct key *key) {
 
 void key_open_in(struct key *key, struct call *call, unsigned database, struct bytes name,
                  enum key_intent intent) {
-    struct keyspace *keyspace = call->home;
-    if (!keyspace || name.data != call->argv[1].data)
-        keyspace = call->reach->owner(call->reach, name);
-    uint64_t hash = hash_bytes(name);
+    bool is_home =
+        call->home && name.data == call->argv[1].data && name.length == call->argv[1].length;
+    struct keyspace *keyspace = is_home ? call->home : call->reach->owner(call->reach, name);
+    uint64_t hash = is_home && call->home_hash ? call->home_hash : keyspace_hash(keyspace, name);
     struct entry *entry = database_find(keyspace->databases[database], hash, name);
     if (entry && UNLIKELY(entry_is_expired(entry, call->now)) && !call->is_from_source) {
         if (!keyspace->is_frozen) keyspace_remove(keyspace, database, hash, entry, EVENT_EXPIRED);

@@ -86,6 +86,13 @@ struct sort {
     struct buffer scratch;
 };
 
+/* Its keys could be in any slot. */
+static bool allows_pattern(const struct sort *sort, const char *option) {
+    if (sort->call->config->cluster_enabled)
+        reply_error(sort->call->reply, "ERR %s option of SORT denied in Cluster mode.", option);
+    return !sort->call->config->cluster_enabled;
+}
+
 static bool read_option(struct sort *sort, enum option option, const struct bytes *values) {
     switch (option) {
     case OPTION_ASC:
@@ -101,11 +108,11 @@ static bool read_option(struct sort *sort, enum option option, const struct byte
     case OPTION_BY:
         sort->by = read_pattern(values[0]);
         sort->keeps_order |= !sort->by.names_keys;
-        return true;
+        return !sort->by.names_keys || allows_pattern(sort, "BY");
     case OPTION_GET:
         *(struct pattern *)buffer_push(&sort->gets, sizeof(struct pattern)) =
             read_pattern(values[0]);
-        return true;
+        return allows_pattern(sort, "GET");
     case OPTION_STORE:
         sort->destination = values;
         return true;

@@ -51,8 +51,9 @@ static uint64_t score_of(struct keyspace *keyspace, const struct entry *entry, i
     return 1 + top / (uint64_t)(left > 0 ? left : 1);
 }
 
-static void offer(struct eviction_pool *pool, struct entry *entry, unsigned database,
+static void offer(struct keyspace *keyspace, struct entry *entry, unsigned database,
                   uint64_t score) {
+    struct eviction_pool *pool = keyspace->eviction_pool;
     struct candidate *candidates = pool->candidates;
     if (pool->count == POOL_SIZE && score <= candidates[0].score) return;
     for (unsigned i = 0; i < pool->count; i++)
@@ -62,7 +63,8 @@ static void offer(struct eviction_pool *pool, struct entry *entry, unsigned data
     unsigned index = pool->count++;
     for (; index > 0 && candidates[index - 1].score >= score; index--)
         candidates[index] = candidates[index - 1];
-    candidates[index] = (struct candidate){score, hash_bytes(entry_key(entry)), entry, database};
+    candidates[index] =
+        (struct candidate){score, keyspace_hash(keyspace, entry_key(entry)), entry, database};
 }
 
 /* A database, in proportion to its share of the `total` eligible keys. */
@@ -87,7 +89,7 @@ static unsigned sample(struct keyspace *keyspace, size_t total, int64_t now) {
     else
         count = deadline_sample(&keys->deadlines, &keyspace->random, entries);
     for (unsigned i = 0; i < count; i++)
-        offer(keyspace->eviction_pool, entries[i], database, score_of(keyspace, entries[i], now));
+        offer(keyspace, entries[i], database, score_of(keyspace, entries[i], now));
     return count;
 }
 
@@ -98,7 +100,7 @@ static bool still_stands(struct keyspace *keyspace, const struct candidate *cand
     const struct entry *entry = candidate->entry;
     return table_holds(&keyspace->databases[candidate->database]->table, candidate->hash,
                        (uintptr_t)entry) &&
-           hash_bytes(entry_key(entry)) == candidate->hash &&
+           keyspace_hash(keyspace, entry_key(entry)) == candidate->hash &&
            (entry->has_deadline || !needs_deadline(policy)) &&
            (is_random(policy) || score_of(keyspace, entry, now) >= candidate->score);
 }

@@ -1,6 +1,5 @@
 #include "core/keyspace/keyspace.h"
 
-#include "core/base/hash.h"
 #include "core/base/memory.h"
 #include "core/keyspace/effect.h"
 #include "core/keyspace/observed.h"
@@ -12,16 +11,21 @@ static uint64_t hash_entry(const void *entry) {
     return hash_bytes(entry_key(entry));
 }
 
+static uint64_t hash_entry_in_slot(const void *entry) {
+    return keyspace_hash_in_slot(slot_of_key(entry_key(entry)), entry_key(entry));
+}
+
 static int64_t indexed_deadline(const void *entry) {
     int64_t deadline = entry_deadline(entry);
     if (deadline == ENTRY_NO_DEADLINE) return DEADLINE_NEVER;
     return deadline == DEADLINE_NEVER ? deadline - 1 : deadline;
 }
 
-static void database_init(struct database *database) {
-    static const struct table_class entries = {hash_entry};
+static void database_init(const struct keyspace *keyspace, struct database *database) {
+    static const struct table_class entries = {hash_entry}, entries_by_slot = {hash_entry_in_slot};
     *database = (struct database){.deadlines = {.deadline_of = indexed_deadline}};
-    table_init(&database->table, &entries);
+    table_init(&database->table, keyspace->is_by_slot ? &entries_by_slot : &entries);
+    if (keyspace->is_by_slot) table_divide(&database->table, (unsigned)keyspace->config->shards);
     database->table.deadlines = &database->deadlines;
 }
 
@@ -31,12 +35,13 @@ void keyspace_init(struct keyspace *keyspace, const struct config *config, uint6
         .config = config,
         .random = {seed},
         .next_deadline = DEADLINE_NEVER,
+        .is_by_slot = config->cluster_enabled,
         .journal = &keyspace->own_journal,
     };
     observed_init(keyspace);
     for (int64_t i = 0; i < config->databases; i++) {
         keyspace->databases[i] = memory_allocate(sizeof(struct database));
-        database_init(keyspace->databases[i]);
+        database_init(keyspace, keyspace->databases[i]);
     }
 }
 
@@ -142,7 +147,8 @@ void keyspace_expire_due(struct keyspace *keyspace, int64_t now, size_t effort) 
         for (; spent < effort && deadline_next(queue) < now; spent += DEADLINE_DUE_MAX) {
             void *due[DEADLINE_DUE_MAX];
             for (unsigned i = deadline_take_due(queue, now, due); i-- > 0;)
-                keyspace_remove(keyspace, database, hash_entry(due[i]), due[i], EVENT_EXPIRED);
+                keyspace_remove(keyspace, database, keyspace_hash(keyspace, entry_key(due[i])),
+                                due[i], EVENT_EXPIRED);
         }
         if (deadline_next(queue) < keyspace->next_deadline)
             keyspace->next_deadline = deadline_next(queue);
@@ -202,7 +208,7 @@ static void empty_database(struct keyspace *keyspace, unsigned database) {
     static const struct object_class class = {.release = release_flushed};
     struct database *emptied = keyspace->databases[database];
     keyspace->journal->changes++;
-    if (!emptied->table.count) return;
+    if (!emptied->table.count && !emptied->table.parts) return;
     observed_touch_all(keyspace, database, database);
     keyspace->changes += emptied->table.count;
     struct flushed *flushed = memory_allocate(sizeof *flushed);
@@ -212,7 +218,7 @@ static void empty_database(struct keyspace *keyspace, unsigned database) {
     struct capture *capture = keyspace->capture;
     bool is_captured =
         capture && capture->keep_table(capture, emptied, &flushed->table, &flushed->object);
-    database_init(emptied);
+    database_init(keyspace, emptied);
     if (!is_captured) keyspace_discard(keyspace, &flushed->object);
 }
 

@@ -3,6 +3,8 @@
 #pragma once
 
 #include "core/base/buffer.h"
+#include "core/base/hash.h"
+#include "core/base/slot.h"
 #include "core/config/config.h"
 #include "core/keyspace/capture.h"
 #include "core/keyspace/entry.h"
@@ -44,7 +46,8 @@ struct keyspace {
     struct eviction_pool *eviction_pool;
     bool is_frozen; /* nothing expires: a key whose time is up is only hidden */
     bool evicts_nothing;
-    bool mark; /* see capture.h */
+    bool is_by_slot; /* in cluster mode: each table is divided, with a slot as a group */
+    bool mark;       /* see capture.h */
     struct capture *capture;
 
     struct table observed;   /* see observed.h */
@@ -54,6 +57,20 @@ struct keyspace {
 
 void keyspace_init(struct keyspace *keyspace, const struct config *config, uint64_t seed);
 void keyspace_free(struct keyspace *keyspace);
+
+static inline uint64_t keyspace_hash_in_slot(unsigned slot, struct bytes name) {
+    return (uint64_t)slot << (64 - TABLE_GROUP_BITS) | hash_bytes(name) >> TABLE_GROUP_BITS;
+}
+
+/* The hash that every function here takes. */
+static inline uint64_t keyspace_hash(const struct keyspace *keyspace, struct bytes name) {
+    return keyspace->is_by_slot ? keyspace_hash_in_slot(slot_of_key(name), name) : hash_bytes(name);
+}
+
+/* In cluster mode, for one of this shard's slots: its entries, to be read only. */
+static inline const struct table *keyspace_slot(const struct keyspace *keyspace, unsigned slot) {
+    return table_part(&keyspace->databases[0]->table, (uint64_t)slot << (64 - TABLE_GROUP_BITS));
+}
 
 static inline bool keyspace_entry_matches(const void *entry, struct bytes name) {
     return bytes_equal(entry_key(entry), name);

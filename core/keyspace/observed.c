@@ -1,6 +1,5 @@
 #include "core/keyspace/observed.h"
 
-#include "core/base/hash.h"
 #include "core/base/memory.h"
 
 static uint64_t with_database(uint64_t hash, unsigned database) {
@@ -9,7 +8,8 @@ static uint64_t with_database(uint64_t hash, unsigned database) {
 
 static uint64_t hash_observed(const void *item) {
     const struct observed *observed = item;
-    return with_database(hash_bytes(observed_name(observed)), observed->database);
+    return with_database(keyspace_hash(observed->keyspace, observed_name(observed)),
+                         observed->database);
 }
 
 struct wanted {
@@ -38,7 +38,7 @@ void observed_init(struct keyspace *keyspace) {
 }
 
 struct observed *observed_acquire(struct keyspace *keyspace, unsigned database, struct bytes name) {
-    uint64_t hash = hash_bytes(name);
+    uint64_t hash = keyspace_hash(keyspace, name);
     struct observed *observed = find(keyspace, database, hash, name);
     if (observed) return observed;
     observed = memory_allocate(sizeof *observed + name.length);
@@ -84,7 +84,7 @@ void observed_touch_all(struct keyspace *keyspace, unsigned database, unsigned o
     for (struct observed *observed; (observed = table_next(&iterator));) {
         if (observed->database != database) continue;
         struct bytes name = observed_name(observed);
-        uint64_t hash = hash_bytes(name);
+        uint64_t hash = keyspace_hash(keyspace, name);
         if (database_find(keyspace->databases[database], hash, name) ||
             database_find(keyspace->databases[other], hash, name))
             touch(observed, true);

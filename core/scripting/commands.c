@@ -69,7 +69,8 @@ static void fcall_command(struct call *call) {
 
 static unsigned needs_for_flags(unsigned flags) {
     if (flags & SCRIPT_NO_WRITES) return 0;
-    return NEEDS_TO_WRITE | (flags & (SCRIPT_ALLOW_OOM | SCRIPT_UNDECLARED) ? 0 : NEEDS_MEMORY);
+    if (flags & SCRIPT_UNDECLARED) return NEEDS_TO_WRITE;
+    return NEEDS_TO_WRITE | NEEDS_A_MASTER | (flags & SCRIPT_ALLOW_OOM ? 0 : NEEDS_MEMORY);
 }
 
 static unsigned script_needs(const struct script *script) {

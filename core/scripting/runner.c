@@ -21,7 +21,7 @@ static const char *attend(struct activation *activation) {
     return "ERR Script killed by user with SCRIPT KILL...";
 }
 
-static const char *find_objection(const struct runner *runner, const struct command *command,
+static const char *find_objection(struct runner *runner, const struct command *command,
                                   const struct bytes *argv, size_t argc) {
     const struct reach *reach = runner->call->reach;
     if (!command) return "ERR Unknown Redis command called from script";
@@ -36,7 +36,9 @@ static const char *find_objection(const struct runner *runner, const struct comm
         return ERROR_OUT_OF_MEMORY;
     if (!reach->covers(reach, command, argv, argc))
         return "ERR Script reached beyond its KEYS, though it seemed to keep to them";
-    return NULL;
+    if (LIKELY(!runner->call->config->cluster_enabled)) return NULL;
+    return reach->misplacement(runner->call, command, argv, argc,
+                               runner->keeps_to_slot ? &runner->slot : NULL);
 }
 
 void runner_call(lua_State *lua, struct runner *runner, const struct bytes *argv, size_t argc) {
@@ -152,6 +154,15 @@ static void run_function(lua_State *lua, struct activation *activation) {
     write_result(lua, runner);
 }
 
+static bool apply_cluster_flags(struct runner *runner, unsigned flags) {
+    runner->keeps_to_slot = !(flags & (SCRIPT_UNDECLARED | SCRIPT_ALLOW_CROSS_SLOT_KEYS));
+    runner->slot = runner->key_count ? slot_of_key(runner->call->argv[FIRST_KEY]) : SLOT_NONE;
+    if (!(flags & SCRIPT_NO_CLUSTER)) return true;
+    reply_error(runner->call->reply,
+                "ERR Can not run script on cluster, 'no-cluster' flag is set.");
+    return false;
+}
+
 /* Returns false after replying. */
 static bool apply_flags(struct runner *runner, unsigned flags) {
     struct call *call = runner->call;
@@ -162,6 +173,7 @@ static bool apply_flags(struct runner *runner, unsigned flags) {
                     "ERR Can not execute a script with write flag using *_ro command.");
         return false;
     }
+    if (call->config->cluster_enabled && !apply_cluster_flags(runner, flags)) return false;
     bool lacks_room = call->nesting == NESTED_IN_TRANSACTION
                           ? call->is_out_of_memory
                           : !runner->is_read_only && !call->reach->make_room(call);

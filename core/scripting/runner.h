@@ -16,6 +16,8 @@ struct runner {
     struct script_run run;
     bool is_read_only;
     bool is_out_of_memory; /* until its first write, commands that need memory are refused */
+    bool keeps_to_slot;
+    unsigned slot; /* in cluster mode, of the keys that it has declared or used */
     bool is_attended;
     bool is_seeded;
     uint64_t seed; /* of math.random */

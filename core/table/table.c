@@ -11,12 +11,18 @@ void table_init(struct table *table, const struct table_class *class) {
     *table = (struct table){.salt = random_next(&salts) | 1, .class = class};
 }
 
+void table_divide(struct table *table, unsigned stride) {
+    CHECK(!table->count && stride > 0);
+    table->stride = (uint16_t)stride;
+}
+
 /* Makes the segment the one that serves `position` and the rest of its range. */
 static void install(struct table *table, struct segment *segment, uint32_t position) {
     size_t span = table_span(table, segment);
     size_t first = table_cell(table, position) & ~(span - 1);
     for (size_t i = 0; i < span; i++) table->directory[first + i] = segment;
     table->deepest_count += span == 1;
+    table->bucket_count += segment->bucket_count;
 }
 
 static inline void place(struct table *table, uint32_t position, uint8_t tag, const void *item,
@@ -45,6 +51,7 @@ static void vacate(struct table *table, struct segment *segment, struct movers *
     movers->has_deadlines |= segment->deadlines != NULL;
     if (table->deadlines) deadline_forget(table->deadlines, segment);
     table->deepest_count -= segment->depth == table->depth;
+    table->bucket_count -= segment->bucket_count;
     segment_free(segment);
 }
 
@@ -66,7 +73,7 @@ static void resize_directory(struct table *table, unsigned depth) {
     }
     memory_free(table->directory);
     table->directory = directory;
-    table->depth = depth;
+    table->depth = (uint16_t)depth;
 }
 
 /* The bit of a position that tells a segment of this depth from its twin. */
@@ -119,7 +126,7 @@ __attribute__((noinline)) static void shrink(struct table *table, uint32_t posit
     while (table->deepest_count == 0) resize_directory(table, table->depth - 1);
 }
 
-void table_insert(struct table *table, uint64_t hash, void *item) {
+static inline void insert(struct table *table, uint64_t hash, void *item) {
     uint32_t position = table_position(table, hash);
     if (UNLIKELY(!table->directory)) {
         table->directory = memory_allocate(sizeof(struct segment *));
@@ -131,8 +138,23 @@ void table_insert(struct table *table, uint64_t hash, void *item) {
     table->count++;
 }
 
+void table_insert(struct table *table, uint64_t hash, void *item) {
+    if (LIKELY(!table->stride)) {
+        insert(table, hash, item);
+        return;
+    }
+    if (UNLIKELY(!table->parts)) table->parts = parts_create(table);
+    size_t index = parts_index(table->parts, hash);
+    struct table *part = &table->parts->tables[index];
+    uint32_t bucket_count = part->bucket_count;
+    insert(part, hash, item);
+    parts_note_change(table->parts, index, bucket_count);
+    table->count++;
+}
+
 static struct segment *locate(const struct table *table, uint64_t hash, uintptr_t address,
                               struct segment_place *found) {
+    table = table_part(table, hash);
     uint32_t position = table_position(table, hash);
     struct segment *segment = table_segment(table, position);
     CHECK(segment_locate(segment, position, bucket_tag(hash), address, found));
@@ -140,6 +162,7 @@ static struct segment *locate(const struct table *table, uint64_t hash, uintptr_
 }
 
 bool table_holds(const struct table *table, uint64_t hash, uintptr_t address) {
+    table = table_part(table, hash);
     if (!table->directory) return false;
     uint32_t position = table_position(table, hash);
     struct segment_place found;
@@ -150,10 +173,11 @@ bool table_holds(const struct table *table, uint64_t hash, uintptr_t address) {
 static void become_empty(struct table *table) {
     memory_free(table->directory);
     table->directory = NULL;
-    table->count = table->depth = table->deepest_count = 0;
+    table->parts = NULL;
+    table->count = table->bucket_count = table->deepest_count = table->depth = 0;
 }
 
-void table_remove(struct table *table, uint64_t hash, const void *item) {
+static inline void take_out(struct table *table, uint64_t hash, const void *item) {
     struct segment_place found;
     struct segment *segment = locate(table, hash, (uintptr_t)item, &found);
     uint32_t position = table_position(table, hash);
@@ -169,6 +193,19 @@ void table_remove(struct table *table, uint64_t hash, const void *item) {
     become_empty(table);
 }
 
+void table_remove(struct table *table, uint64_t hash, const void *item) {
+    if (LIKELY(!table->parts)) {
+        take_out(table, hash, item);
+        return;
+    }
+    size_t index = parts_index(table->parts, hash);
+    struct table *part = &table->parts->tables[index];
+    uint32_t bucket_count = part->bucket_count;
+    take_out(part, hash, item);
+    parts_note_change(table->parts, index, bucket_count);
+    table->count--;
+}
+
 void table_replace(struct table *table, uint64_t hash, uintptr_t old_address, void *item) {
     struct segment_place found;
     struct segment *segment = locate(table, hash, old_address, &found);
@@ -181,24 +218,37 @@ void table_note_deadline(struct table *table, uint64_t hash, const void *item) {
     deadline_enter(table->deadlines, segment, found.bucket, item);
 }
 
-bool table_drain(struct table *table, size_t effort, void (*release)(void *context, void *item),
-                 void *context) {
-    CHECK(!table->deadlines);
+/* Takes what it spends off `effort`. */
+static bool drain(struct table *table, size_t *effort, void (*release)(void *context, void *item),
+                  void *context) {
     if (!table->directory) return true;
     if (table->count) table->count = table->deepest_count = 0; /* the first call */
-    for (size_t spent = 0; table->deepest_count >> table->depth == 0;) {
-        if (spent >= effort) return false;
+    while (table->deepest_count >> table->depth == 0) {
+        if (*effort == 0) return false;
         struct segment *segment = table->directory[table->deepest_count];
         void *items[4 * BUCKET_LANES];
         unsigned count = 0;
         for (unsigned i = 0; i < 4 && segment->bucket_count > 0; i++)
             count += segment_list_bucket(segment, --segment->bucket_count, items + count);
         for (unsigned i = 0; i < count; i++) release(context, items[i]);
-        spent += count + 1;
+        *effort -= count < *effort ? count + 1 : *effort;
         if (segment->bucket_count > 0) continue;
         table->deepest_count += (uint32_t)table_span(table, segment);
         segment_free(segment);
     }
+    become_empty(table);
+    return true;
+}
+
+bool table_drain(struct table *table, size_t effort, void (*release)(void *context, void *item),
+                 void *context) {
+    CHECK(!table->deadlines);
+    struct table_parts *parts = table->parts;
+    if (!parts) return drain(table, &effort, release, context);
+    table->count = 0;
+    for (; table->deepest_count < parts->count; table->deepest_count++)
+        if (!drain(&parts->tables[table->deepest_count], &effort, release, context)) return false;
+    parts_free(parts);
     become_empty(table);
     return true;
 }

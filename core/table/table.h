@@ -14,7 +14,7 @@
 
 #include "core/base/bytes.h"
 #include "core/base/random.h"
-#include "core/table/segment.h"
+#include "core/table/parts.h"
 
 /* An item that changes where it lies does both, and is announced before it changes. */
 enum { TABLE_ITEM_LEAVES = 1, TABLE_ITEM_ARRIVES = 2 };
@@ -35,12 +35,26 @@ struct table {
     size_t count;
     const struct table_class *class;
     struct deadline_queue *deadlines; /* optional: see deadline.h */
-    uint32_t depth;                   /* the directory has 2^depth cells */
+    struct table_parts *parts;        /* of a divided table, which has no directory of its own */
+    uint32_t bucket_count;
+    uint16_t stride;        /* 0 unless it is divided */
+    uint16_t depth;         /* the directory has 2^depth cells */
     uint32_t deepest_count; /* segments with a cell to themselves; in a drain, its place */
 };
 
 /* Allocates nothing. A table may be moved by assignment. */
 void table_init(struct table *table, const struct table_class *class);
+
+/* Makes an empty table keep the items of each group, which the top TABLE_GROUP_BITS of their hashes
+ * name, in a part of their own. All its groups must be equal modulo `stride`. Every function here
+ * works on the whole, but from its first item until it is drained it keeps 76 bytes for each part.
+ */
+void table_divide(struct table *table, unsigned stride);
+
+/* The undivided table in which this hash belongs, to be read only. */
+static inline const struct table *table_part(const struct table *table, uint64_t hash) {
+    return table->parts ? &table->parts->tables[parts_index(table->parts, hash)] : table;
+}
 
 /* The owner of a collection calls this for each change, while the item can be read. */
 static inline void table_announce(const struct table *table, uint64_t hash, const void *item,
@@ -65,32 +79,51 @@ static inline size_t table_span(const struct table *table, const struct segment 
     return (size_t)1 << (table->depth - segment->depth);
 }
 
+/* The buckets that a lookup goes through, from `index` on and round. An empty table has none. */
+struct table_probe {
+    const struct bucket *buckets;
+    unsigned count, index;
+};
+
+static inline __attribute__((always_inline)) struct table_probe
+table_probe(const struct table *table, uint64_t hash) {
+    uint32_t position = table_position(table, hash);
+    if (!table->directory) {
+        if (!table->parts) return (struct table_probe){0};
+        uint64_t run = table->parts->runs[parts_index(table->parts, hash)];
+        if (LIKELY(run))
+            return (struct table_probe){(const struct bucket *)(uintptr_t)(run >> 16),
+                                        (uint16_t)run,
+                                        (unsigned)((uint64_t)position * (uint16_t)run >> 32)};
+        table = table_part(table, hash);
+        if (!table->directory) return (struct table_probe){0};
+    }
+    const struct segment *segment = table_segment(table, position);
+    return (struct table_probe){segment->buckets, segment->bucket_count,
+                                segment_home(segment, position)};
+}
+
 /* The item for which `matches` holds, or NULL. Pass a function that can be inlined. */
 static inline __attribute__((always_inline)) void *
 table_find(const struct table *table, uint64_t hash, struct bytes key,
            bool (*matches)(const void *item, struct bytes key)) {
-    if (!table->directory) return NULL;
-    uint32_t position = table_position(table, hash);
-    const struct segment *segment = table_segment(table, position);
-    unsigned index = segment_home(segment, position);
-    for (unsigned left = segment->bucket_count; left > 0; left--) {
-        const struct bucket *bucket = &segment->buckets[index];
+    struct table_probe probe = table_probe(table, hash);
+    for (unsigned left = probe.count; left > 0; left--) {
+        const struct bucket *bucket = &probe.buckets[probe.index];
         for (unsigned lanes = bucket_match(bucket, bucket_tag(hash)); lanes; lanes &= lanes - 1) {
             void *item = bucket_item(bucket, (unsigned)__builtin_ctz(lanes));
             if (LIKELY(matches(item, key))) return item;
         }
         if (!bucket->spilled) break;
-        index = segment_next(segment, index);
+        if (++probe.index == probe.count) probe.index = 0;
     }
     return NULL;
 }
 
 /* The bucket at which a lookup starts; NULL in an empty table. */
 static inline const struct bucket *table_home(const struct table *table, uint64_t hash) {
-    if (!table->directory) return NULL;
-    uint32_t position = table_position(table, hash);
-    const struct segment *segment = table_segment(table, position);
-    return &segment->buckets[segment_home(segment, position)];
+    struct table_probe probe = table_probe(table, hash);
+    return probe.count ? &probe.buckets[probe.index] : NULL;
 }
 
 /* The first step toward a lookup that is to come: starts loading that bucket. */
@@ -121,7 +154,7 @@ uint32_t table_scan(const struct table *table, uint32_t cursor,
 /* Walks a table that does not change meanwhile, without hashing. Start with `{.table = table}`. */
 struct table_iterator {
     const struct table *table;
-    size_t cell;
+    size_t part, cell;
     unsigned bucket, lane;
 };
 void *table_next(struct table_iterator *iterator);

@@ -3,16 +3,13 @@
 #include "core/table/table.h"
 
 void *table_guess(const struct table *table, uint64_t hash) {
-    if (!table->directory) return NULL;
-    uint32_t position = table_position(table, hash);
-    const struct segment *segment = table_segment(table, position);
-    unsigned index = segment_home(segment, position);
-    for (unsigned left = segment->bucket_count; left > 0; left--) {
-        const struct bucket *bucket = &segment->buckets[index];
+    struct table_probe probe = table_probe(table, hash);
+    for (unsigned left = probe.count; left > 0; left--) {
+        const struct bucket *bucket = &probe.buckets[probe.index];
         unsigned lanes = bucket_match(bucket, bucket_tag(hash));
         if (LIKELY(lanes)) return bucket_item(bucket, (unsigned)__builtin_ctz(lanes));
         if (!bucket->spilled) break;
-        index = segment_next(segment, index);
+        if (++probe.index == probe.count) probe.index = 0;
     }
     return NULL;
 }
@@ -25,11 +22,12 @@ static uint64_t end_of_home(const struct segment *segment, uint32_t position) {
            (homes * width + segment->bucket_count - 1) / segment->bucket_count;
 }
 
-uint32_t table_scan(const struct table *table, uint32_t cursor,
-                    void (*visit)(void *context, void *item), void *context) {
-    if (!table->directory) return 0;
+/* Visits the positions from `cursor` that have its home, up to `limit`, and returns their end. */
+static uint64_t scan_home(const struct table *table, uint32_t cursor, uint64_t limit,
+                          void (*visit)(void *context, void *item), void *context) {
     const struct segment *segment = table_segment(table, cursor);
     uint64_t end = end_of_home(segment, cursor);
+    if (end > limit) end = limit;
     unsigned index = segment_home(segment, cursor);
     for (unsigned left = segment->bucket_count; left > 0; left--) {
         void *items[BUCKET_LANES];
@@ -41,11 +39,32 @@ uint32_t table_scan(const struct table *table, uint32_t cursor,
         if (!segment->buckets[index].spilled) break;
         index = segment_next(segment, index);
     }
-    return (uint32_t)end;
+    return end;
 }
 
-void *table_next(struct table_iterator *iterator) {
-    const struct table *table = iterator->table;
+/* The cursor has fewer bits for a position, so a step ends only where it can say so. */
+static uint32_t scan_parts(const struct table_parts *parts, uint32_t cursor,
+                           void (*visit)(void *context, void *item), void *context) {
+    size_t index = parts_next(parts, cursor >> PART_CURSOR_BITS);
+    if (index == parts->count) return 0;
+    const struct table *part = &parts->tables[index];
+    uint64_t grain = 1 << TABLE_GROUP_BITS;
+    uint64_t position = index == cursor >> PART_CURSOR_BITS ? cursor << TABLE_GROUP_BITS : 0;
+    uint64_t end = end_of_home(table_segment(part, (uint32_t)position), (uint32_t)position);
+    end = (end + grain - 1) & -grain;
+    while (position < end) position = scan_home(part, (uint32_t)position, end, visit, context);
+    if (end >> 32 == 0) return (uint32_t)(index << PART_CURSOR_BITS | end >> TABLE_GROUP_BITS);
+    index = parts_next(parts, index + 1);
+    return index == parts->count ? 0 : (uint32_t)(index << PART_CURSOR_BITS);
+}
+
+uint32_t table_scan(const struct table *table, uint32_t cursor,
+                    void (*visit)(void *context, void *item), void *context) {
+    if (table->parts) return scan_parts(table->parts, cursor, visit, context);
+    return table->directory ? (uint32_t)scan_home(table, cursor, UINT64_MAX, visit, context) : 0;
+}
+
+static void *next_in(const struct table *table, struct table_iterator *iterator) {
     while (table->directory && iterator->cell >> table->depth == 0) {
         const struct segment *segment = table->directory[iterator->cell];
         for (; iterator->bucket < segment->bucket_count; iterator->bucket++, iterator->lane = 0) {
@@ -65,10 +84,22 @@ void *table_next(struct table_iterator *iterator) {
     return NULL;
 }
 
+void *table_next(struct table_iterator *iterator) {
+    const struct table_parts *parts = iterator->table->parts;
+    if (!parts) return next_in(iterator->table, iterator);
+    while (iterator->part < parts->count) {
+        void *item = next_in(&parts->tables[iterator->part], iterator);
+        if (item) return item;
+        *iterator = (struct table_iterator){iterator->table, parts_next(parts, iterator->part + 1)};
+    }
+    return NULL;
+}
+
 /* Gives every bucket the same chance: it draws as if each cell had a segment of the largest size,
  * and draws again where there is none. */
 static const struct segment *random_bucket(const struct table *table, struct random *random,
                                            unsigned *index) {
+    if (table->parts) table = parts_draw(table->parts, random);
     unsigned bound = table->depth ? SEGMENT_MAX_BUCKETS : table->directory[0]->bucket_count;
     for (;;) {
         uint64_t draw = random_next(random);
@@ -103,7 +134,7 @@ unsigned table_sample(const struct table *table, struct random *random, unsigned
     return count;
 }
 
-size_t table_memory(const struct table *table) {
+static size_t memory_of_segments(const struct table *table) {
     size_t total = memory_size(table->directory);
     for (size_t cell = 0; table->directory && cell >> table->depth == 0;) {
         const struct segment *segment = table->directory[cell];
@@ -111,5 +142,13 @@ size_t table_memory(const struct table *table) {
             memory_size(segment) + memory_size(segment->buckets) + memory_size(segment->deadlines);
         cell += table_span(table, segment);
     }
+    return total;
+}
+
+size_t table_memory(const struct table *table) {
+    const struct table_parts *parts = table->parts;
+    if (!parts) return memory_of_segments(table);
+    size_t total = memory_size(parts) + memory_size(parts->tables) + memory_size(parts->sums);
+    for (size_t i = 0; i < parts->count; i++) total += memory_of_segments(&parts->tables[i]);
     return total;
 }

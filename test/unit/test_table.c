@@ -25,8 +25,17 @@ static struct bytes key_of(const void *item) {
     return (struct bytes){item, sizeof(uint32_t)};
 }
 
+enum { STRIDE = 3, CROWDED_GROUP = 4, LAST_GROUP = 16381 };
+
+/* Half of the items share a group, which so has many segments, and many groups stay empty. */
+static uint64_t group_of(const struct item *item) {
+    return item->key % 2 ? CROWDED_GROUP : LAST_GROUP - item->key % 5000 * STRIDE;
+}
+
 static uint64_t hash_item(const void *item) {
-    return hash_bytes(key_of(item));
+    uint64_t hash = hash_bytes(key_of(item));
+    if (!table.stride) return hash;
+    return group_of(item) << (64 - TABLE_GROUP_BITS) | hash >> TABLE_GROUP_BITS;
 }
 
 static int64_t deadline_of(const void *item) {
@@ -61,6 +70,23 @@ static void tear_down(void) {
 
 TestSuite(table, .init = set_up, .fini = tear_down);
 
+static void set_up_divided(void) {
+    set_up();
+    table_divide(&table, STRIDE);
+}
+
+TestSuite(divided_table, .init = set_up_divided, .fini = tear_down);
+
+#define TEST_BOTH_KINDS(name)   \
+    static void name(void);     \
+    Test(table, name) {         \
+        name();                 \
+    }                           \
+    Test(divided_table, name) { \
+        name();                 \
+    }                           \
+    static void name(void)
+
 static void set_present(struct item *item, bool is_present) {
     const void *found = table_find(&table, hash_item(item), key_of(item), matches);
     if (found != (item->is_present ? item : NULL)) cr_assert_fail("key %u", item->key);
@@ -89,7 +115,7 @@ static void expect_each_visited_once(void) {
     cr_assert_gt(count, 0);
 }
 
-Test(table, agrees_with_a_model_while_growing_and_shrinking) {
+TEST_BOTH_KINDS(agrees_with_a_model_while_growing_and_shrinking) {
     static const unsigned percents[] = {100, 50, 1, 90, 0};
     for (size_t i = 0; i < COUNT_OF(percents); i++) {
         churn(3 * (size_t)ITEMS, percents[i]);
@@ -99,10 +125,10 @@ Test(table, agrees_with_a_model_while_growing_and_shrinking) {
     }
     for (size_t i = 0; i < ITEMS; i++) set_present(&items[i], false);
     cr_assert_eq(table.count, 0);
-    cr_assert_eq(memory_change(), 0);
+    cr_assert_eq(memory_change(), table.stride ? (int64_t)table_memory(&table) : 0);
 }
 
-Test(table, scan_visits_what_stays_exactly_once_while_the_table_is_resized) {
+TEST_BOTH_KINDS(scan_visits_what_stays_exactly_once_while_the_table_is_resized) {
     static const unsigned percents[] = {100, 0, 70, 2};
     churn(500, 100);
     for (size_t i = 0; i < COUNT_OF(percents); i++) {
@@ -160,7 +186,28 @@ Test(table, draws_every_item_equally_often_from_unequal_segments) {
             cr_assert_fail("%u", item->visits);
 }
 
-Test(table, drains_in_slices) {
+Test(divided_table, draws_every_item_equally_often_from_unequal_parts) {
+    enum { EACH = 200 };
+    for (size_t i = 0; i < 9000; i++)
+        if (i % 2 || i < 1000) set_present(&items[i], true);
+    for (size_t i = 0; i < EACH * table.count; i++)
+        count_visit(NULL, table_random(&table, &generator));
+    for (struct item *item = items; item < items + ITEMS; item++)
+        if (item->is_present && abs((int)item->visits - EACH) > 80)
+            cr_assert_fail("%u", item->visits);
+}
+
+Test(divided_table, keeps_each_group_in_a_part_of_its_own) {
+    churn(ITEMS, 100);
+    for (uint64_t group = LAST_GROUP % STRIDE; group <= LAST_GROUP; group += STRIDE) {
+        struct table_iterator iterator = {table_part(&table, group << (64 - TABLE_GROUP_BITS))};
+        for (struct item *item; (item = table_next(&iterator));)
+            item->visits += group_of(item) == group;
+    }
+    expect_each_visited_once();
+}
+
+TEST_BOTH_KINDS(drains_in_slices) {
     churn(ITEMS, 100);
     size_t count = table.count;
     size_t slices = 1;
@@ -177,7 +224,7 @@ static void set_deadline(struct item *item, int64_t deadline) {
     set_present(item, true);
 }
 
-Test(table, gives_up_exactly_the_items_that_are_due) {
+TEST_BOTH_KINDS(gives_up_exactly_the_items_that_are_due) {
     size_t expired = 0;
     for (int64_t now = 0; now < 400; now += 5) {
         for (size_t i = 0; now < 200 && i < 3000; i++) {
