@@ -1,4 +1,8 @@
 cluster_sources = files(
+  'migration/courier.c',
+  'migration/migration.c',
+  'migration/migrator.c',
+  'slot_commands.c',
   'replication/apply.c',
   'replication/backlog.c',
   'replication/describe.c',

@@ -3,14 +3,28 @@
 #pragma once
 
 #include "cluster/bus/bus.h"
-#include "core/commands/call.h"
+#include "cluster/replication/replication.h"
 
 struct node;
 
-/* The rest is for handlers in SCOPE_SERVER. The context of their rows is the node, or NULL outside
- * cluster mode. */
+/* Main thread, before any client is served. It sets `replicaof` as nodes.conf has it, so the
+ * replication is made afterwards. Returns NULL, after logging why, if it cannot. */
+struct node *node_create(struct engine *engine, struct config *config);
+void node_use_replication(struct node *node, struct replication *replication);
+
+/* Joins the cluster, once the data is loaded. Until then a replica may take over. */
+void node_start(struct node *node);
+
+/* After bus_stop, once the reactors have stopped. */
+void node_free(struct node *node);
 
 struct bus *node_bus(const struct node *node);
+
+/* Returns false, after replying, outside cluster mode. */
+bool node_expect_cluster(struct call *call);
+
+/* The rest is for handlers in SCOPE_SERVER. The context of their rows is the node, or NULL outside
+ * cluster mode. */
 
 /* Makes all that the bus knows take effect now. A handler calls it before it replies, so that what
  * it tells is true for the next command. */
@@ -27,3 +41,4 @@ bool node_client_is_secure(const struct call *call);
 
 /* The subcommands of CLUSTER that are about nodes and slots rather than keys. */
 extern const struct command_family cluster_commands;
+extern const struct command_family slot_commands;

@@ -68,6 +68,7 @@ static bool rewrite(const struct server *server, struct config_files *files,
 bool config_rewrite_file(const struct server *server, struct buffer *error) {
     struct config written, wanted = server->config; /* which borrows its strings */
     if (server->has_automatic_shards) wanted.shards = 0;
+    if (server->node) wanted.replicaof = (struct master_address){0}; /* nodes.conf has it */
     config_init(&written);
     struct config_files files;
     config_files_init(&files, &written);

@@ -58,7 +58,7 @@ static void server_section(struct info *info) {
     info_put_text(info, "redis_git_sha1", "00000000");
     info_put(info, "redis_git_dirty", 0);
     info_put_text(info, "redis_build_id", "shoal-" SHOAL_VERSION);
-    info_put_text(info, "redis_mode", "standalone");
+    info_put_text(info, "redis_mode", server->node ? "cluster" : "standalone");
     buffer_format(&info->text, "os:%s %s %s\r\n", system.sysname, system.release, system.machine);
     info_put(info, "arch_bits", sizeof(void *) * CHAR_BIT);
     info_put_text(info, "multiplexing_api", reactors_backend(server->reactors));
@@ -241,7 +241,7 @@ static void modules_section(struct info *info) {
 }
 
 static void cluster_section(struct info *info) {
-    info_put(info, "cluster_enabled", 0);
+    info_put(info, "cluster_enabled", info->server->node != NULL);
 }
 
 static void shards_section(struct info *info) {

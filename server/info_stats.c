@@ -2,6 +2,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "cluster/migration/migrator.h"
 #include "cluster/replication/replication.h"
 #include "persist/aof/aof.h"
 #include "persist/saver.h"
@@ -53,6 +54,8 @@ void info_stats_section(struct info *info) {
     put_hub_counts(info);
     info_put(info, "total_net_repl_input_bytes", (int64_t)replication.input_bytes);
     info_put(info, "total_net_repl_output_bytes", (int64_t)replication.output_bytes);
+    info_put(info, "migrate_cached_sockets",
+             (int64_t)migrator_count_idle_connections(info->server->migrator));
     info_put(info, "sync_full", (int64_t)replication.sync_full);
     info_put(info, "sync_partial_ok", (int64_t)replication.sync_partial_ok);
     info_put(info, "sync_partial_err", (int64_t)replication.sync_partial_err);

@@ -6,6 +6,8 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "cluster/migration/migrator.h"
+#include "cluster/node.h"
 #include "cluster/replication/replication.h"
 #include "core/base/clock.h"
 #include "core/base/hash.h"
@@ -108,6 +110,7 @@ static bool fit_to_machine(struct config *config) {
         unsigned cpus = process_cpu_count();
         config->shards = cpus < CONFIG_MAX_SHARDS ? cpus : CONFIG_MAX_SHARDS;
     }
+    if (config->cluster_enabled) config->databases = 1;
     int64_t clients = possible_clients(config);
     if (clients == 0) {
         log_write(LOG_LEVEL_WARNING,
@@ -142,11 +145,13 @@ static const struct command_family *const families[] = {
     &dump_commands,
     &function_dump_commands,
     &info_commands,
+    &migrate_commands,
     &replica_commands,
     &role_commands,
     &saver_commands,
     &server_commands,
     &shutdown_commands,
+    &slot_commands,
 };
 /* clang-format on */
 
@@ -173,6 +178,8 @@ static bool start_reactors(struct server *server) {
     shutdown_init(&server->shutdown, &server->config);
     server->aof = aof_create(server->engine, server->snapshots);
     command_table_give_context(server->commands, &aof_commands, server->aof);
+    server->migrator = migrator_create(server->engine);
+    command_table_give_context(server->commands, &migrate_commands, server->migrator);
     server->startup_memory = budget_used(server->engine);
     return true;
 }
@@ -214,6 +221,7 @@ static bool serve(struct server *server, const sigset_t *signals) {
     replication_stop(server->replication, !atomic_load(&server->shutdown.is_hasty));
     snapshots_stop(server->snapshots);
     data_stop(server->data);
+    migrator_stop(server->migrator);
     reactors_stop(server->reactors);
     aof_free(server->aof);
     if (has_pidfile) unlink(config->pidfile);
@@ -222,6 +230,7 @@ static bool serve(struct server *server, const sigset_t *signals) {
     snapshots_free(server->snapshots);
     reactors_free(server->reactors);
 #endif
+    migrator_free(server->migrator);
     replication_free(server->replication);
     saver_free(server->saver);
     data_free(server->data);

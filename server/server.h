@@ -25,6 +25,8 @@ struct server {
     struct loader *loader;
     struct data *data;
     struct replication *replication;
+    struct migrator *migrator;
+    struct node *node; /* NULL outside cluster mode */
     struct snapshots *snapshots;
     struct saver *saver;
     struct shutdown shutdown;

@@ -206,6 +206,7 @@ void link_apply(struct master_link *link) {
         backlog_truncate(&replication->backlog, replication->settled);
         replication->switches.length = 0;
         replication->link_down_at = clock_steady();
+        replication->heard_stream_at = replication->heard_master_at;
     }
     replication_unlock(replication);
 }

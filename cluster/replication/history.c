@@ -132,7 +132,7 @@ void history_rename(struct replication *replication, const char *id) {
 
 void history_inject(struct replication *replication, struct bytes command) {
     if (!replication->has_history || replication_is_replica(replication) ||
-        replication->is_sealed || link_is_alone(&replication->replicas))
+        replication->is_sealed || replication->is_paused || link_is_alone(&replication->replicas))
         return;
     backlog_append(&replication->backlog, command);
     publish(replication);

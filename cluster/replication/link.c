@@ -155,7 +155,8 @@ void *link_run(void *context) {
         };
         settings_copy(&link.settings, &replication->settings);
         bool is_stopping = replication->is_stopping;
-        bool may_follow = link.master.host[0] && !replication->has_disk_trouble && !is_stopping;
+        bool may_follow = link.master.host[0] && link.master.port &&
+                          !replication->has_disk_trouble && !is_stopping;
         replication_unlock(replication);
 
         int64_t started_at = clock_steady();

@@ -34,6 +34,24 @@ void replication_configure(struct replication *replication);
 void replication_write_aux(struct replication *replication, struct call *call, struct buffer *aux);
 void replication_describe(struct replication *replication, struct call *call, struct buffer *text);
 
+/* For a cluster's node, in SCOPE_SERVER. An empty host makes it a master, and with port 0 it is a
+ * replica that connects to nobody. Does nothing if it is so already. */
+void replication_set_master(struct replication *replication, struct call *call,
+                            const struct master_address *master);
+/* Pauses writes and keeps the stream still, or ends that. */
+void replication_pause(struct replication *replication, bool is_paused);
+/* The offset as of the job at hand. */
+uint64_t replication_settle(struct replication *replication, struct call *call);
+
+struct replication_progress {
+    uint64_t offset;
+    int64_t silence; /* milliseconds since this master's stream was heard; INT64_MAX if never */
+    bool is_replacing;
+};
+
+/* Any thread. It waits for no task, disk or socket. */
+struct replication_progress replication_progress(struct replication *replication);
+
 struct replication_statistics {
     uint64_t sync_full, sync_partial_ok, sync_partial_err, dropped_for_output, failed_commands;
     uint64_t input_bytes, output_bytes;

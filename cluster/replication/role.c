@@ -45,6 +45,7 @@ static void set_master(struct replication *replication, struct call *call,
     replication->master = replication->setup.config->replicaof = *master;
     replication->link_state = master->host[0] ? LINK_CONNECT : LINK_NONE;
     replication->link_down_at = clock_steady();
+    replication->heard_stream_at = 0;
     atomic_fetch_add(&replication->generation, 1);
     CHECK(eventfd_write(replication->link_wake, 1) == 0);
     role_update_gate(replication);
@@ -94,6 +95,44 @@ void role_promote(struct replication *replication, struct call *call) {
     replication->database = NO_DATABASE;
 }
 
+void replication_set_master(struct replication *replication, struct call *call,
+                            const struct master_address *master) {
+    replication_lock(replication);
+    if (!master->host[0]) {
+        if (replication_is_replica(replication)) role_promote(replication, call);
+    } else if (master->port != replication->master.port ||
+               strcmp(master->host, replication->master.host) != 0) {
+        role_follow(replication, call, master);
+    }
+    replication_unlock(replication);
+}
+
+void replication_pause(struct replication *replication, bool is_paused) {
+    replication_lock(replication);
+    replication->is_paused = replication->engine->pause.is_for_failover = is_paused;
+    engine_update_pause(replication->engine);
+    replication_unlock(replication);
+}
+
+uint64_t replication_settle(struct replication *replication, struct call *call) {
+    replication_lock(replication);
+    history_catch_up(replication, call);
+    uint64_t offset = replication->settled;
+    replication_unlock(replication);
+    return offset;
+}
+
+struct replication_progress replication_progress(struct replication *replication) {
+    replication_lock(replication);
+    int64_t heard_at = replication->link_state == LINK_CONNECTED ? replication->heard_master_at
+                                                                 : replication->heard_stream_at;
+    struct replication_progress progress = {replication->settled,
+                                            heard_at ? clock_steady() - heard_at : INT64_MAX,
+                                            replication->is_replacing};
+    replication_unlock(replication);
+    return progress;
+}
+
 static bool read_host(struct bytes text, struct master_address *address) {
     for (size_t i = 0; i < text.length; i++)
         if (text.data[i] <= ' ' || text.data[i] > '~') return false;
@@ -104,7 +143,9 @@ static bool read_host(struct bytes text, struct master_address *address) {
 
 static void change_master(struct replication *replication, struct call *call) {
     struct master_address master = {0};
-    if (replication->failover.state != FAILOVER_NONE) {
+    if (call->config->cluster_enabled) {
+        reply_error(call->reply, "ERR REPLICAOF not allowed in cluster mode.");
+    } else if (replication->failover.state != FAILOVER_NONE) {
         reply_error(call->reply, "ERR REPLICAOF not allowed while failing over.");
     } else if (bytes_is(call->argv[1], "no") && bytes_is(call->argv[2], "one")) {
         if (replication_is_replica(replication)) role_promote(replication, call);
@@ -208,6 +249,11 @@ static void begin_failover(struct replication *replication,
 
 static void failover_command(struct call *call) {
     struct replication *replication = replication_of(call);
+    if (call->config->cluster_enabled) {
+        reply_error(call->reply, "ERR FAILOVER not allowed in cluster mode. Use CLUSTER FAILOVER "
+                                 "command instead.");
+        return;
+    }
     bool aborts = call->argc == 2 && bytes_is(call->argv[1], "abort");
     struct failover_request request = {0};
     if (!aborts && !read_failover(call, &request)) return;

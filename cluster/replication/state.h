@@ -96,6 +96,7 @@ struct replication {
     struct settings settings;
     struct replication_statistics statistics;
     bool has_started, is_stopping;
+    bool is_paused;       /* see replication_pause */
     bool takes_no_writes; /* since `closing` ran */
     struct replication_task closing;
 
@@ -139,6 +140,7 @@ struct replication {
     struct session *master_session;
     struct buffer switches; /* of struct database_switch, after `settled` */
     int64_t heard_master_at, link_down_at;
+    int64_t heard_stream_at; /* before the link went down; 0 if this master has sent none */
     int64_t sync_total, sync_read;
     bool has_disk_trouble;
     bool is_replacing; /* a full sync has taken the old data, and none has brought the new */

@@ -196,6 +196,11 @@ bool config_loader_check(struct config_loader *loader) {
         return value_fail(&loader->error, " is not supported yet, and ignoring it could lose data "
                                           "or open access; remove it to run without it");
     }
+    if (loader->config->cluster_enabled && loader->config->replicaof.host[0]) {
+        format_place(&loader->error, loader->set_at[OPTION_ID_replicaof]);
+        return value_fail(&loader->error,
+                          "'replicaof' is not allowed in cluster mode; use CLUSTER REPLICATE");
+    }
     char rule[DEFAULT_USER_RULE_SIZE];
     default_user_rule(loader->config->requirepass, rule);
     if (!*loader->user_rule || strcmp(rule, loader->user_rule) == 0) return true;
