@@ -283,6 +283,12 @@ bool value_check_host_name(const struct option *option, struct bytes text, struc
            value_fail(error, "Hostnames may only contain alphanumeric characters, hyphens or dots");
 }
 
+bool value_check_bus_address(const struct option *option, struct bytes text, struct buffer *error) {
+    (void)option;
+    return (text.length <= 45 && is_alphanumeric_or(text, ".:-_%")) ||
+           value_fail(error, "must be an IP address, or a host name of at most 45 characters");
+}
+
 bool value_check_node_name(const struct option *option, struct bytes text, struct buffer *error) {
     (void)option;
     return is_alphanumeric_or(text, " \"',-./=\\_`") ||

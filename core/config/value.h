@@ -34,6 +34,7 @@ enum client_class value_find_client_class(struct bytes name);
 /* The checks that a STRING row may name. */
 bool value_check_file_name(const struct option *option, struct bytes text, struct buffer *error);
 bool value_check_host_name(const struct option *option, struct bytes text, struct buffer *error);
+bool value_check_bus_address(const struct option *option, struct bytes text, struct buffer *error);
 bool value_check_node_name(const struct option *option, struct bytes text, struct buffer *error);
 bool value_check_title(const struct option *option, struct bytes text, struct buffer *error);
 
