@@ -3,7 +3,7 @@
  * busy node is still heard. It knows nothing of keys. */
 #pragma once
 
-#include "core/base/buffer.h"
+#include "core/base/check.h"
 #include "core/config/config.h"
 #include "shards/slot_map.h"
 
