@@ -219,7 +219,9 @@ HANDLER(shards, cluster_tell_shards)
 HANDLER(slots, cluster_tell_slots)
 
 enum {
-    TELLS = COMMAND_STALE,
+    /* Redis refuses these while it loads, but loads a small snapshot without looking up. Tools
+     * that have just made a replica do not expect to be refused. */
+    TELLS = COMMAND_STALE | COMMAND_LOADING,
     TELLS_ADMIN = COMMAND_ADMIN | COMMAND_STALE,
     CHANGES = COMMAND_ADMIN | COMMAND_STALE | COMMAND_NO_ASYNC_LOADING,
 };

@@ -2,6 +2,7 @@ cluster_sources = files(
   'migration/courier.c',
   'migration/migration.c',
   'migration/migrator.c',
+  'node.c',
   'slot_commands.c',
   'bus/bus.c',
   'bus/claims.c',

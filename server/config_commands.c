@@ -1,4 +1,5 @@
 /* CONFIG GET, SET, REWRITE and RESETSTAT. */
+#include "cluster/node.h"
 #include "core/base/glob.h"
 #include "core/commands/call.h"
 #include "core/config/option.h"
@@ -131,6 +132,7 @@ static void config_set(struct call *call) {
     config_copy(&previous, &server->config);
     const char *culprit = set_values(call, &server->config, &error);
     if (!culprit) culprit = server_apply_config(server, &previous, &error);
+    if (!culprit && server->node) node_catch_up(server->node, call);
 
     for (size_t i = 2; i < call->argc; i += 2) {
         const struct option *option = option_find(call->argv[i]);

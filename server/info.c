@@ -1,4 +1,5 @@
 #include "server/info.h"
+#include "cluster/node.h"
 #include "cluster/replication/replication.h"
 #include "core/scripting/scripts.h"
 #include "server/data.h"
@@ -121,7 +122,9 @@ static void put_blocking_keys(struct info *info) {
 static void clients_section(struct info *info) {
     struct session_totals totals = all_sessions(info->engine);
     info_put(info, "connected_clients", totals.count);
-    info_put(info, "cluster_connections", 0);
+    const struct node *node = info->server->node;
+    info_put(info, "cluster_connections",
+             node ? (int64_t)bus_statistics(node_bus(node)).connections : 0);
     info_put(info, "maxclients", info->config->maxclients);
     info_put(info, "client_recent_max_input_buffer", totals.largest_input);
     info_put(info, "client_recent_max_output_buffer", totals.largest_output);

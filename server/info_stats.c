@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "cluster/migration/migrator.h"
+#include "cluster/node.h"
 #include "cluster/replication/replication.h"
 #include "persist/aof/aof.h"
 #include "persist/saver.h"
@@ -117,6 +118,7 @@ void info_latency_section(struct info *info) {
 
 void server_reset_statistics(struct server *server) {
     (void)replication_statistics(server->replication, true);
+    if (server->node) bus_reset_statistics(node_bus(server->node));
     struct engine *engine = server->engine;
     tally_reset(engine);
     aof_reset_statistics(server->aof);

@@ -83,6 +83,7 @@ const char *server_apply_config(struct server *server, const struct config *prev
     aof_apply_config(server->aof);
     saver_reconfigure(server->saver);
     replication_configure(server->replication);
+    if (server->node) bus_configure(node_bus(server->node), config);
     shutdown_reconfigure(&server->shutdown, config);
     /* Their timers depend on the settings. Eviction follows by itself, as every shard is lent. */
     engine_notify_all(server->engine);
@@ -140,6 +141,7 @@ static bool write_pidfile(const char *path) {
 static const struct command_family *const families[] = {
     SHARDS_FAMILIES(FAMILY_ADDRESS)
     &aof_commands,
+    &cluster_commands,
     &config_commands,
     &debug_commands,
     &dump_commands,
@@ -193,10 +195,20 @@ static void create_replication(struct server *server) {
         server->reactors, server->snapshots, server->loader, &server->config, server->aof});
     command_table_give_context(server->commands, &replica_commands, server->replication);
     command_table_give_context(server->commands, &role_commands, server->replication);
+    if (server->node) node_use_replication(server->node, server->replication);
     saver_add_shutdown_aux(server->saver, add_replication_aux, server->replication);
 }
 
+/* Returns false if cluster mode is on and cannot start. */
+static bool create_node(struct server *server) {
+    if (!server->config.cluster_enabled) return true;
+    server->node = node_create(server->engine, &server->config);
+    command_table_give_context(server->commands, &cluster_commands, server->node);
+    return server->node != NULL;
+}
+
 static void await_shutdown(struct server *server, int64_t port, const sigset_t *signals) {
+    if (server->node) node_start(server->node);
     log_write(LOG_LEVEL_NOTICE,
               "Ready to accept connections: Shoal " SHOAL_VERSION ", port %" PRId64
               ", %u shards on %s",
@@ -211,14 +223,16 @@ static bool serve(struct server *server, const sigset_t *signals) {
     bool has_pidfile = write_pidfile(config->pidfile);
     int64_t port = config->port; /* which clients may soon change */
     server->data = data_create(server);
+    bool may_serve = create_node(server);
     create_replication(server);
-    enum data_outcome outcome = data_load_at_start(server->data, signals);
+    enum data_outcome outcome = may_serve ? data_load_at_start(server->data, signals) : DATA_FAILED;
     if (outcome == DATA_LOADED) await_shutdown(server, port, signals);
     /* Before a busy script is stopped, or half of it might be saved. */
     saver_stop(server->saver);
     aof_stop(server->aof);
     if (outcome != DATA_LOADED) data_stop(server->data); /* its thread starts replication */
     replication_stop(server->replication, !atomic_load(&server->shutdown.is_hasty));
+    if (server->node) bus_stop(node_bus(server->node));
     snapshots_stop(server->snapshots);
     data_stop(server->data);
     migrator_stop(server->migrator);
@@ -230,6 +244,7 @@ static bool serve(struct server *server, const sigset_t *signals) {
     snapshots_free(server->snapshots);
     reactors_free(server->reactors);
 #endif
+    if (server->node) node_free(server->node);
     migrator_free(server->migrator);
     replication_free(server->replication);
     saver_free(server->saver);

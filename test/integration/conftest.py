@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+from cluster_support import CLUSTER, Node
 from support import SHOAL, Server, kernel_allows_io_uring, oracle_program
 from tools.resp import Client
 
@@ -51,6 +52,15 @@ def start_oracle(tmp_path_factory):
     """start_oracle(*options) starts a real redis-server."""
     with launcher(tmp_path_factory) as launch:
         yield lambda *options, **keywords: launch(oracle_program(), options, **keywords)
+
+
+@pytest.fixture
+def start_node(start_server, start_oracle):
+    """start_node(*options, redis=False) starts a cluster's node that knows no other."""
+    def start(*options, redis=False, **keywords):
+        return Node((start_oracle if redis else start_server)(*CLUSTER, *options, **keywords))
+
+    return start
 
 
 @pytest.fixture(scope="session")

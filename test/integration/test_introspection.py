@@ -16,6 +16,7 @@ CHANGED_SINCE_7_0 = {
     b"zrank": ["arity"],
     b"zrevrank": ["arity"],
 }
+ALSO_WHILE_LOADING = {b"cluster|" + name for name in b"info links myid nodes shards slots".split()}
 
 
 def key_specs(specs):
@@ -44,6 +45,8 @@ def test_every_row_equals_that_of_redis(client, start_oracle):
         changed = CHANGED_SINCE_7_0.get(name, []) if is_old else []
         if changed is None:
             continue
+        if name in ALSO_WHILE_LOADING:
+            row["flags"].remove("loading")
         # Keys that follow a keyword get an "unknown" specification from us.
         if any(b"unknown" in spec[b"begin_search"] for spec in row["specs"]):
             changed = [*changed, "specs"]

@@ -1,0 +1,273 @@
+#include "cluster/node.h"
+
+#include <pthread.h>
+#include <stdlib.h>
+
+#include "core/commands/key.h"
+#include "shards/pubsub.h"
+#include "shards/redirect.h"
+
+enum {
+    PURGED_AT_ONCE = 500,            /* keys */
+    INBOX_LIMIT = 256 * 1024 * 1024, /* bytes of messages that wait for the hub */
+};
+
+struct node_task {
+    struct task task;
+    struct node *node;
+};
+
+struct letter {
+    size_t channel_length, message_length;
+    bool is_sharded;
+};
+
+struct node {
+    struct relay relay; /* first, so that it leads back here */
+    struct engine *engine;
+    struct bus *bus;
+    struct replication *replication;
+    struct node_task catching_up, fence, purge, delivery;
+
+    /* The bus counts the views that it announces, and these are how many have taken effect. Until
+     * they are equal, the progress of replication may be that of another role. */
+    atomic_uint views_announced, views_taken;
+
+    /* For SCOPE_SERVER. */
+    uint64_t pause_number;
+    uint8_t lost_slots[SLOT_COUNT / 8]; /* that may still have keys */
+
+    pthread_mutex_t inbox_lock;
+    struct buffer inbox; /* of struct letter, each followed by its texts */
+    bool has_dropped_letters;
+};
+
+static struct node *node_of(struct task *task) {
+    return ((struct node_task *)task)->node;
+}
+
+static const struct table *keys_in(const struct engine *engine, unsigned slot) {
+    return keyspace_slot(engine->keyspaces[engine->shard_of_slot[slot]], slot);
+}
+
+size_t node_count_keys(const struct call *call, unsigned slot) {
+    const struct engine *engine = execution_of(call)->engine;
+    if (slot < SLOT_COUNT) return keys_in(engine, slot)->count;
+    size_t count = 0;
+    for (unsigned i = 0; i < engine->shard_count; i++)
+        count += engine->keyspaces[i]->databases[0]->table.count;
+    return count;
+}
+
+void node_flush(struct node *node, struct call *call) {
+    for (unsigned i = 0; i < node->engine->shard_count; i++)
+        keyspace_flush(node->engine->keyspaces[i], KEYSPACE_ALL_DATABASES);
+    CALL_EFFECT(call, BYTES("FLUSHALL"));
+}
+
+bool node_client_is_secure(const struct call *call) {
+    return session_of(call->client)->job_flags & JOB_IS_SECURE;
+}
+
+struct bus *node_bus(const struct node *node) {
+    return node->bus;
+}
+
+static bool is_lost(const struct node *node, unsigned slot) {
+    return node->lost_slots[slot / 8] >> slot % 8 & 1;
+}
+
+/* Deletes up to `most` of the slot's keys, and returns how many. They have not been deleted as far
+ * as the cluster goes, so there is no notification. */
+static size_t purge_slot(struct node *node, struct call *call, unsigned slot, size_t most) {
+    struct call own = *call;
+    own.is_from_source = true;
+    struct buffer name = {0};
+    size_t count = 0;
+    for (; count < most && keys_in(node->engine, slot)->count; count++) {
+        name.length = 0;
+        buffer_append(&name, entry_key(table_random(keys_in(node->engine, slot), call->random)));
+        struct key key;
+        key_open(&key, &own, buffer_bytes(&name), KEY_FOR_REPLACEMENT);
+        key_delete(&key);
+        key_changed(&key, EVENT_GENERIC, NULL);
+        CALL_EFFECT(call, BYTES("DEL"), key.name);
+    }
+    buffer_free(&name);
+    if (count < most) node->lost_slots[slot / 8] &= (uint8_t) ~(1U << slot % 8);
+    return count;
+}
+
+/* No client can reach these keys, so they go in slices. */
+static void purge_some(struct node *node, struct call *call) {
+    if (node->pause_number || node->engine->gate.errors[GATE_STOPPING][0]) return;
+    size_t left = PURGED_AT_ONCE;
+    for (unsigned slot = 0; slot < SLOT_COUNT && left > 0; slot++)
+        if (is_lost(node, slot)) left -= purge_slot(node, call, slot, left);
+    if (left == 0) task_post(node->engine, &node->purge.task);
+}
+
+static void run_purge(struct task *task, struct call *call) {
+    purge_some(node_of(task), call);
+}
+
+static void take_lost_slots(struct node *node, struct call *call, const struct bus_view *view) {
+    const struct slot_map *map = view->map;
+    for (size_t i = 0; i < sizeof node->lost_slots; i++)
+        node->lost_slots[i] = view->master_id[0] ? 0 : node->lost_slots[i] | view->lost_slots[i];
+    /* A slot that comes back must not bring old keys to light. */
+    for (unsigned slot = 0; slot < SLOT_COUNT; slot++)
+        if (is_lost(node, slot) &&
+            (map->owner[slot] == map->myself || map->importing_from[slot] != SLOT_NOBODY))
+            purge_slot(node, call, slot, SIZE_MAX);
+    purge_some(node, call);
+}
+
+/* Writes that were admitted before the pause have earlier tickets than this. */
+static void run_fence(struct task *task, struct call *call) {
+    struct node *node = node_of(task);
+    if (node->pause_number)
+        bus_note_paused(node->bus, node->pause_number, replication_settle(node->replication, call));
+}
+
+/* Until its address is known, a master goes by its id. */
+static struct master_address master_of(const struct bus_view *view) {
+    struct master_address master = {.port = view->master_port};
+    const char *host = view->master_port ? view->master_address : view->master_id;
+    if (view->master_id[0]) memcpy(master.host, host, strnlen(host, sizeof master.host - 1));
+    return master;
+}
+
+void node_catch_up(struct node *node, struct call *call) {
+    unsigned announced = atomic_load(&node->views_announced);
+    struct bus_view view;
+    if (bus_take_view(node->bus, &view)) {
+        redirect_install(call, view.map);
+        struct master_address master = master_of(&view);
+        replication_set_master(node->replication, call, &master);
+        if (view.pause_number != node->pause_number) {
+            node->pause_number = view.pause_number;
+            replication_pause(node->replication, view.pause_number != 0);
+            task_post(node->engine, &node->fence.task);
+        }
+        take_lost_slots(node, call, &view);
+    }
+    atomic_store(&node->views_taken, announced);
+}
+
+static void run_catch_up(struct task *task, struct call *call) {
+    node_catch_up(node_of(task), call);
+}
+
+static void note_new_view(void *context) {
+    struct node *node = context;
+    atomic_fetch_add(&node->views_announced, 1);
+    task_post(node->engine, &node->catching_up.task);
+}
+
+static struct bus_progress tell_progress(void *context) {
+    struct node *node = context;
+    bool is_behind = atomic_load(&node->views_taken) != atomic_load(&node->views_announced);
+    struct replication_progress progress = replication_progress(node->replication);
+    return (struct bus_progress){progress.offset, progress.silence,
+                                 progress.is_replacing || is_behind};
+}
+
+static void publish(struct relay *relay, struct bytes channel, struct bytes message,
+                    bool is_sharded) {
+    bus_publish(((struct node *)relay)->bus, channel, message, is_sharded);
+}
+
+static void take_letter(void *context, struct bytes channel, struct bytes message,
+                        bool is_sharded) {
+    struct node *node = context;
+    struct letter letter = {channel.length, message.length, is_sharded};
+    pthread_mutex_lock(&node->inbox_lock);
+    if (node->inbox.length < INBOX_LIMIT) {
+        buffer_append(&node->inbox, (struct bytes){(const char *)&letter, sizeof letter});
+        buffer_append(&node->inbox, channel);
+        buffer_append(&node->inbox, message);
+    } else {
+        node->has_dropped_letters = true;
+    }
+    pthread_mutex_unlock(&node->inbox_lock);
+    task_post(node->engine, &node->delivery.task);
+}
+
+static void deliver_letters(struct task *task, struct call *call) {
+    struct node *node = node_of(task);
+    pthread_mutex_lock(&node->inbox_lock);
+    struct buffer letters = node->inbox;
+    bool has_dropped = node->has_dropped_letters;
+    node->inbox = (struct buffer){0};
+    node->has_dropped_letters = false;
+    pthread_mutex_unlock(&node->inbox_lock);
+    if (has_dropped)
+        node->engine->host.log(LOG_LEVEL_WARNING,
+                               "Messages from other nodes were dropped, as %d MB of them were "
+                               "waiting for this busy server",
+                               INBOX_LIMIT >> 20);
+    for (size_t offset = 0; offset < letters.length;) {
+        struct letter letter;
+        memcpy(&letter, letters.data + offset, sizeof letter);
+        struct bytes channel = {letters.data + offset + sizeof letter, letter.channel_length};
+        struct bytes message = {channel.data + channel.length, letter.message_length};
+        pubsub_deliver(hub_of(call), channel, message, letter.is_sharded);
+        offset += sizeof letter + channel.length + message.length;
+    }
+    buffer_free(&letters);
+}
+
+static void install_first_map(void *map, struct call *call) {
+    redirect_install(call, map);
+}
+
+struct node *node_create(struct engine *engine, struct config *config) {
+    struct node *node = memory_reallocate_uncounted(NULL, sizeof *node);
+    *node = (struct node){
+        .relay = {publish},
+        .engine = engine,
+        .catching_up = {{run_catch_up}, node},
+        .fence = {{run_fence}, node},
+        .purge = {{run_purge}, node},
+        .delivery = {{deliver_letters, .needs_only_hub = true}, node},
+        .inbox_lock = PTHREAD_MUTEX_INITIALIZER,
+    };
+    node->bus = bus_create(
+        &(struct bus_host){node, note_new_view, tell_progress, take_letter, engine->host.log},
+        config);
+    if (!node->bus) {
+        free(node);
+        return NULL;
+    }
+    struct bus_view view;
+    CHECK(bus_take_view(node->bus, &view));
+    config->replicaof = master_of(&view);
+    engine->relay = &node->relay;
+    task_run(engine, install_first_map, view.map);
+    return node;
+}
+
+void node_use_replication(struct node *node, struct replication *replication) {
+    node->replication = replication;
+}
+
+static void claim_loaded_keys(void *context, struct call *call) {
+    struct node *node = context;
+    uint8_t slots[SLOT_COUNT / 8] = {0};
+    for (unsigned slot = 0; slot < SLOT_COUNT; slot++)
+        slots[slot / 8] |= (uint8_t)((node_count_keys(call, slot) > 0) << slot % 8);
+    bus_note_keys(node->bus, slots);
+    node_catch_up(node, call);
+}
+
+void node_start(struct node *node) {
+    task_run(node->engine, claim_loaded_keys, node);
+    bus_start(node->bus);
+}
+
+void node_free(struct node *node) {
+    bus_free(node->bus);
+    buffer_free(&node->inbox);
+    free(node);
+}
