@@ -6,6 +6,7 @@ import contextlib
 import json
 import subprocess
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from tools.resp import Client
 
 BUILD = build_folder("plain")
 SERVERS_HELP = ('"shoal", "redis" (Debian\'s), "floor" (see floor.c) or the path of a program; '
-                "by default shoal and redis")
+                "by default shoal and redis. cluster:SERVER is one as a node with every slot")
 DEFAULT_SERVERS = ["shoal", "redis"]
 
 
@@ -34,6 +35,15 @@ class Server(Process):
     def client(self) -> Client:
         return Client(self.port)
 
+    def take_all_slots(self) -> None:
+        with self.client() as client:
+            client("CLUSTER", "ADDSLOTSRANGE", 0, 16383)  # refused after a restart
+            deadline = time.monotonic() + 30
+            while "cluster_state:ok" not in str(client.must("CLUSTER", "INFO")):
+                if time.monotonic() > deadline:
+                    raise RuntimeError("the cluster did not come up")
+                time.sleep(0.05)
+
     def start_load(self, command: str, connections: int, pipeline: int, seconds: float, keys: int,
                    cpus: str | None = None) -> subprocess.Popen[bytes]:
         words = [*pinned_to(cpus), BUILD / "bench" / "load", self.port, connections, pipeline,
@@ -48,13 +58,18 @@ class Server(Process):
 def serving(name: str, *options: object, shards: int, cpus: str | None = None,
             folder: Path | None = None) -> Iterator[Server]:
     """A running server, by default in a scratch folder. Peers are not given `shards`."""
-    program = locate(name)
+    is_node = name.startswith("cluster:")
+    program = locate(name.removeprefix("cluster:"))
+    if is_node:
+        options = (*options, "--cluster-enabled", "yes")
     if not program.name.startswith(("redis", "valkey")):
         options = (*options, "--shards", shards)
     with tempfile.TemporaryDirectory() as scratch:
         server = Server(program, folder or Path(scratch), options, wrapper=pinned_to(cpus))
         try:
             server.wait_until_ready()
+            if is_node:
+                server.take_all_slots()
             yield server
         finally:
             server.kill()
