@@ -9,6 +9,7 @@
 #include <sys/queue.h>
 #include <sys/types.h>
 
+#include "core/base/check.h"
 #include "net/chunk_pool.h"
 #include "net/loop.h"
 #include "net/output.h"
@@ -24,10 +25,19 @@ enum connection_state {
 
 enum connection_notice { NOTICE_NOT_DUE, NOTICE_QUEUED, NOTICE_GIVEN };
 
+/* What a connection with TLS has besides. See secure.c. */
+struct secure {
+    struct tls_stream *stream;
+    struct output plain; /* not yet encrypted */
+    bool is_in_handshake;
+    bool is_shared; /* a channel does the writing */
+};
+
 struct connection {
     struct loop *loop;
     void *owner;
-    struct output output;
+    struct secure *secure; /* NULL without TLS */
+    struct output output;  /* as it goes to the socket */
     STAILQ_ENTRY(connection) marked_link;
     enum connection_state state;
     uint32_t presumed_sent; /* the front of `output`, during a send that reports only failure */
@@ -48,6 +58,7 @@ struct connection {
     };
 
     enum connection_notice notice; /* the `closed` event */
+    bool is_refused;               /* it has no owner */
     bool under_review;
     unsigned idle_reviews;
     size_t undelivered; /* at the last review */
@@ -60,6 +71,7 @@ struct connection {
 /* A stopped listener is used again rather than freed, as events may still name it. */
 struct listener {
     struct listener *next;
+    struct tls *tls;
     int descriptor; /* -1 once stopped */
     bool resting;   /* after a failure */
     bool armed;     /* the kernel knows it */
@@ -100,7 +112,7 @@ struct loop {
     int wake_descriptor; /* never read: both back ends report every write to it */
     struct listener *listeners;
     LIST_HEAD(, connection) connections;
-    size_t connection_count;
+    size_t connection_count, refusal_count;
 };
 
 static inline bool listener_is_active(const struct listener *listener) {
@@ -110,6 +122,14 @@ static inline bool listener_is_active(const struct listener *listener) {
 static inline bool connection_wants_input(const struct connection *connection) {
     return !connection->paused && !connection->ended && !connection->starved &&
            connection->state != CONNECTION_CLOSING;
+}
+
+static inline size_t connection_unencrypted(const struct connection *connection) {
+    return UNLIKELY(connection->secure) ? connection->secure->plain.length : 0;
+}
+
+static inline bool connection_has_output(const struct connection *connection) {
+    return connection->output.length > 0 || connection_unencrypted(connection) > 0;
 }
 
 static inline void connection_mark(struct connection *connection) {
@@ -127,6 +147,28 @@ void listener_accepted(struct loop *loop, struct listener *listener, int result)
 void connection_received(struct connection *connection, struct chunk *chunk, ssize_t result);
 void connection_sent(struct connection *connection, ssize_t result);
 void connection_starve(struct connection *connection);
+
+/* Gives the owner `length` bytes of plain text, or for 0 the end of its input. */
+static inline void connection_deliver(struct connection *connection, struct chunk *chunk,
+                                      size_t length) {
+    const struct loop_handlers *handlers = &connection->loop->handlers;
+    bool is_open = connection->state == CONNECTION_OPEN;
+    if (LIKELY(length > 0)) {
+        chunk->length = length;
+        if (LIKELY(is_open)) handlers->received(connection->owner, chunk);
+    } else if (!connection->ended) { /* TLS has an end of its own, before the socket's */
+        connection->ended = true;
+        connection_mark(connection);
+        if (is_open) handlers->ended(connection->owner);
+    }
+}
+
+/* secure.c. secure_open fails if `tls` has no credentials. secure_flush moves what it can from the
+ * plain text to the output, with the notice of the end once the connection is not open. */
+bool secure_open(struct connection *connection, struct tls *tls);
+void secure_receive(struct connection *connection, struct bytes records);
+void secure_flush(struct connection *connection);
+void secure_close(struct connection *connection);
 
 /* The loop's calls for all of its connections. */
 void connections_flush(struct loop *loop);

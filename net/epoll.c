@@ -83,7 +83,7 @@ static void send_output(struct connection *connection) {
         result = sendmsg(connection->descriptor, &message, flags);
     }
     connection_sent(connection, result < 0 ? -errno : result);
-    connection->epoll.full = connection->output.length > 0;
+    connection->epoll.full = connection_has_output(connection);
 }
 
 static void receive(struct loop *loop, struct connection *connection) {

@@ -59,8 +59,9 @@ struct loop *loop_create(enum loop_backend backend, const struct loop_handlers *
     return NULL;
 }
 
-static void turn_away(void *context, int descriptor) {
+static void turn_away(void *context, int descriptor, struct tls *tls) {
     (void)context;
+    (void)tls;
     if (descriptor >= 0) close(descriptor);
 }
 
@@ -92,7 +93,7 @@ void loop_free(struct loop *loop) {
     release(loop);
 }
 
-void loop_listen(struct loop *loop, int descriptor) {
+void loop_listen(struct loop *loop, int descriptor, struct tls *tls) {
     struct listener *listener = loop->listeners;
     while (listener && (listener->descriptor >= 0 || listener->armed)) listener = listener->next;
     if (!listener) {
@@ -100,7 +101,7 @@ void loop_listen(struct loop *loop, int descriptor) {
         listener->next = loop->listeners;
         loop->listeners = listener;
     }
-    *listener = (struct listener){.next = listener->next, .descriptor = descriptor};
+    *listener = (struct listener){.next = listener->next, .tls = tls, .descriptor = descriptor};
     loop->backend->watch_listener(loop, listener);
 }
 
@@ -126,7 +127,7 @@ void listener_accepted(struct loop *loop, struct listener *listener, int result)
         /* The cause, usually a lack of descriptors, will last: trying again now would spin. */
         listener_rest(loop, listener);
     }
-    loop->handlers.accepted(loop->context, result);
+    loop->handlers.accepted(loop->context, result, listener->tls);
 }
 
 static void resume_accepting(struct loop *loop) {

@@ -121,6 +121,10 @@ int socket_listen_unix(const char *path, unsigned permissions, int backlog, char
     return result;
 }
 
+bool socket_mark(int descriptor, unsigned mark) {
+    return setsockopt(descriptor, SOL_SOCKET, SO_MARK, &mark, sizeof mark) == 0;
+}
+
 static void format_address(const union address *address, char text[SOCKET_ADDRESS_MAX]) {
     char host[INET6_ADDRSTRLEN];
     if (address->any.sa_family == AF_INET) {

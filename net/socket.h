@@ -14,6 +14,9 @@ int socket_listen_tcp(const char *address, int port, int backlog, char *error, s
 int socket_listen_unix(const char *path, unsigned permissions, int backlog, char *error,
                        size_t error_size);
 
+/* Sets the firewall mark, which accepted sockets inherit. Returns false with errno set. */
+bool socket_mark(int descriptor, unsigned mark);
+
 struct socket_ends {
     char peer[SOCKET_ADDRESS_MAX], local[SOCKET_ADDRESS_MAX]; /* "ip:port", "[ip]:port", "path:0" */
     bool is_unix;
