@@ -14,14 +14,16 @@ struct arrival {
     /* ThreadSanitizer cannot see that a ck_ring orders memory, so this says it again. */
     atomic_int descriptor;
     uint64_t id;
+    struct tls *tls; /* NULL on a plain port */
     struct socket_ends ends;
 };
 
 #ifdef __SANITIZE_THREAD__
-/* Only the ring's own slots: races on what it carries are still reported. */
+/* Only the ring's own slots: races on what it carries are still reported. OpenSSL is not
+ * instrumented, so its calls of libc are seen but the atomics that order them are not. */
 const char *__tsan_default_suppressions(void);
 const char *__tsan_default_suppressions(void) {
-    return "race:ck_ring\n";
+    return "race:ck_ring\ncalled_from_lib:libcrypto.so\ncalled_from_lib:libssl.so\n";
 }
 #endif
 
@@ -30,7 +32,8 @@ static struct session *open_session(struct reactor *reactor, struct arrival *arr
     struct session_address address = {descriptor, arrival->ends.is_unix, arrival->ends.peer,
                                       arrival->ends.local};
     struct session *session = session_open(reactor->origin, arrival->id, &address);
-    session->link = connection_open(reactor->loop, descriptor, session);
+    session->is_secure = arrival->tls != NULL;
+    session->link = connection_open(reactor->loop, descriptor, arrival->tls, session);
     free(arrival);
     return session;
 }
@@ -65,7 +68,7 @@ static const char *refusal(const struct config *config, const struct socket_ends
            "the server cannot be reached from the internet, set 'protected-mode no'.\r\n";
 }
 
-void acceptor_accepted(void *context, int descriptor) {
+void acceptor_accepted(void *context, int descriptor, struct tls *tls) {
     enum { COMPLAINT_PERIOD = 10000 /* milliseconds */ };
     struct reactor *reactor = context;
     struct reactors *group = reactor->group;
@@ -88,12 +91,13 @@ void acceptor_accepted(void *context, int descriptor) {
     const char *message = refusal(config, &arrival->ends, connected);
     if (message) {
         reactor->origin->counters.rejected_connections++;
-        socket_refuse(descriptor, message);
+        loop_refuse(reactor->loop, descriptor, tls, message);
         free(arrival);
         return;
     }
     if (!arrival->ends.is_unix) socket_tune(descriptor, (int)config->tcp_keepalive);
     arrival->id = ++group->last_client_id;
+    arrival->tls = tls;
     atomic_store_explicit(&arrival->descriptor, descriptor, memory_order_release);
     if (ck_ring_size(&target->arrivals) + 1 >= REACTOR_ARRIVALS) target = reactor;
     atomic_fetch_add_explicit(&target->connection_count, 1, memory_order_relaxed);
@@ -105,9 +109,18 @@ void acceptor_accepted(void *context, int descriptor) {
     origin_notify(target->origin);
 }
 
+/* As any stranger can cause it, it is not logged by default. */
+void acceptor_failed(void *context, int descriptor, const char *cause) {
+    const struct reactor *reactor = context;
+    struct socket_ends ends;
+    socket_describe(descriptor, &ends);
+    reactor->group->engine->host.log(LOG_LEVEL_VERBOSE, "TLS with %s failed: %s", ends.peer, cause);
+}
+
 struct listener_change {
     int descriptor;
     enum { START_LISTENING, STOP_LISTENING, OPEN_FEED } kind;
+    struct tls *tls;
 };
 
 static void change_listener(struct reactors *group, struct listener_change change) {
@@ -118,8 +131,8 @@ static void change_listener(struct reactors *group, struct listener_change chang
     origin_notify(group->members[0].origin);
 }
 
-void reactors_listen(struct reactors *reactors, int descriptor) {
-    change_listener(reactors, (struct listener_change){descriptor, START_LISTENING});
+void reactors_listen(struct reactors *reactors, int descriptor, struct tls *tls) {
+    change_listener(reactors, (struct listener_change){descriptor, START_LISTENING, tls});
 }
 
 void reactors_unlisten(struct reactors *reactors, int descriptor) {
@@ -153,7 +166,7 @@ void acceptor_update_listeners(struct reactor *reactor) {
         if (changes[i].kind == OPEN_FEED) {
             open_feed(reactor, changes[i].descriptor);
         } else if (changes[i].kind == START_LISTENING) {
-            loop_listen(reactor->loop, changes[i].descriptor);
+            loop_listen(reactor->loop, changes[i].descriptor, changes[i].tls);
         } else {
             loop_unlisten(reactor->loop, changes[i].descriptor);
             close(changes[i].descriptor);
