@@ -5,7 +5,6 @@
 #include <inttypes.h>
 #include <poll.h>
 #include <stdlib.h>
-#include <sys/socket.h>
 #include <unistd.h>
 
 #include "cluster/replication/state.h"
@@ -76,13 +75,13 @@ static void send_whole(struct replication *replication, struct replica *replica,
     const char *failure = NULL;
     replication_unlock(replication);
     while (sent < data.length && !failure) {
-        ssize_t result = send(replica->descriptor, data.data + sent, data.length - sent,
-                              MSG_DONTWAIT | MSG_NOSIGNAL);
+        ssize_t result =
+            channel_write(&replica->channel, (struct bytes){data.data + sent, data.length - sent});
         if (result >= 0)
             sent += (size_t)result;
         else if (errno != EAGAIN && errno != EINTR)
-            failure = strerrordesc_np(errno);
-        else if (poll(&(struct pollfd){replica->descriptor, POLLOUT}, 1, timeout) == 0)
+            failure = channel_describe_error(&replica->channel, errno);
+        else if (poll(&(struct pollfd){replica->channel.descriptor, POLLOUT}, 1, timeout) == 0)
             failure = "it has read nothing of its snapshot for repl-timeout";
     }
     replication_lock(replication);

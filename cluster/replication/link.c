@@ -4,7 +4,6 @@
 #include <inttypes.h>
 #include <poll.h>
 #include <sys/eventfd.h>
-#include <unistd.h>
 
 #include "core/base/clock.h"
 #include "core/base/integer.h"
@@ -128,7 +127,7 @@ static bool follow(struct master_link *link) {
     } else if (link->fails_over) {
         task_run(replication->engine, end_failover, link);
     }
-    if (link->descriptor >= 0) close(link->descriptor);
+    channel_close(&link->channel);
     set_state(link, LINK_CONNECT);
     if (is_up) task_post(replication->engine, &replication->review.task);
     return is_up;
@@ -151,7 +150,7 @@ void *link_run(void *context) {
             .generation = atomic_load(&replication->generation),
             .master = replication->master,
             .fails_over = replication->failover.state == FAILOVER_IN_PROGRESS,
-            .descriptor = -1,
+            .channel = CHANNEL_CLOSED,
         };
         settings_copy(&link.settings, &replication->settings);
         bool is_stopping = replication->is_stopping;

@@ -10,7 +10,7 @@ struct master_link {
     struct master_address master;
     struct settings settings; /* its own copy */
     bool fails_over;
-    int descriptor;
+    struct channel channel;
     struct buffer input;
     size_t consumed; /* of the input */
     int64_t heard_at;
@@ -26,6 +26,7 @@ bool link_fail(struct master_link *link, const char *format, ...) PRINTF_LIKE(2)
 bool link_is_current(struct master_link *link);
 
 bool link_connect(struct master_link *link);
+bool link_write(struct master_link *link, struct bytes data);
 bool link_send(struct master_link *link, const char *const *words, size_t count);
 
 #define LINK_SEND(link, ...)                            \

@@ -1,6 +1,5 @@
 /* What replicas say to a master, and WAIT. */
 #include <errno.h>
-#include <fcntl.h>
 #include <inttypes.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
@@ -11,6 +10,7 @@
 #include "cluster/replication/state.h"
 #include "core/base/clock.h"
 #include "core/base/integer.h"
+#include "net/loop.h"
 #include "shards/blocking.h"
 
 static void release_peer(struct client_extension *extension) {
@@ -150,20 +150,18 @@ static bool can_resume(const struct replication *replication, struct bytes id, i
 static struct replica *add_replica(struct call *call) {
     struct replication *replication = replication_of(call);
     struct peer *peer = peer_of(call);
-    int descriptor = fcntl(peer->session->descriptor, F_DUPFD_CLOEXEC, 0);
-    if (descriptor < 0) {
+    struct channel channel;
+    if (!connection_share(peer->session->link, &channel)) {
         reply_error(call->reply, "ERR Cannot take another replica: %s", strerrordesc_np(errno));
         return NULL;
     }
-    /* The sender's sendfile must not block. The loops give their own flags with each call. */
-    (void)fcntl(descriptor, F_SETFL, O_NONBLOCK);
     if (replication->settings.delays_packets)
-        (void)setsockopt(descriptor, IPPROTO_TCP, TCP_NODELAY, &(int){0}, sizeof(int));
+        (void)setsockopt(channel.descriptor, IPPROTO_TCP, TCP_NODELAY, &(int){0}, sizeof(int));
     struct replica *replica = peer->replica = memory_reallocate_uncounted(NULL, sizeof *replica);
     int64_t now = clock_steady();
     *replica = (struct replica){
         .peer = peer,
-        .descriptor = descriptor,
+        .channel = channel,
         .port = peer->port,
         .acknowledges = call->argc > 1,
         .takes_diskless = peer->takes_diskless,

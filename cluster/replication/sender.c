@@ -8,7 +8,6 @@
 #include <stdlib.h>
 #include <sys/eventfd.h>
 #include <sys/ioctl.h>
-#include <sys/sendfile.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
@@ -16,7 +15,7 @@
 #include "core/base/clock.h"
 
 enum { TICK = 100, SECOND = 1000 }; /* milliseconds */
-enum { MOST_PIECES = 16, FILE_SLICE = 1024 * 1024, MOST_LAGGARDS = 64 };
+enum { MOST_PIECES = 16, MOST_LAGGARDS = 64 };
 
 void sender_wake(struct replication *replication) {
     if (replication->is_sender_asleep) CHECK(eventfd_write(replication->sender_wake, 1) == 0);
@@ -28,7 +27,7 @@ void sender_drop(struct replication *replication, struct replica *replica, const
     REPLICATION_LOG(replication, NOTICE, "Closing the link to replica %s:%d: %s", replica->address,
                     replica->port, reason);
     replica->is_dropped = true;
-    shutdown(replica->descriptor, SHUT_RDWR); /* its session then sees the end too */
+    channel_shut_down(&replica->channel); /* its session then sees the end too */
     sender_wake(replication);
 }
 
@@ -63,7 +62,7 @@ bool sender_is_done(struct replication *replication) {
     FOR_EACH_REPLICA (replica, replication) {
         if (replica->is_dropped || replica->state != REPLICA_ONLINE) continue;
         int in_kernel = 0;
-        (void)ioctl(replica->descriptor, SIOCOUTQ, &in_kernel);
+        (void)ioctl(replica->channel.descriptor, SIOCOUTQ, &in_kernel);
         if (replica->sent < replication->settled || in_kernel > 0) return false;
         /* Otherwise its next acknowledgement would meet a reset, and it would read no further. */
         if (replica->has_answered && replica->acknowledged < replication->write_end) return false;
@@ -82,14 +81,14 @@ static size_t note_result(struct replication *replication, struct replica *repli
     if (result < 0 && cause == EAGAIN)
         replica->is_blocked = true;
     else if (result == 0 || cause != EINTR)
-        sender_drop(replication, replica, strerrordesc_np(result ? cause : EIO));
+        sender_drop(replication, replica,
+                    channel_describe_error(&replica->channel, result ? cause : EIO));
     return 0;
 }
 
 static void send_preamble(struct replication *replication, struct replica *replica) {
     struct buffer *preamble = &replica->preamble;
-    ssize_t result =
-        send(replica->descriptor, preamble->data, preamble->length, MSG_DONTWAIT | MSG_NOSIGNAL);
+    ssize_t result = channel_write(&replica->channel, buffer_bytes(preamble));
     size_t sent = note_result(replication, replica, result, errno);
     preamble->length -= sent;
     memmove(preamble->data, preamble->data + sent, preamble->length);
@@ -99,7 +98,7 @@ static void send_preamble(struct replication *replication, struct replica *repli
 static void send_file(struct replication *replication, struct replica *replica) {
     off_t offset = replica->file_sent;
     replication_unlock(replication);
-    ssize_t result = sendfile(replica->descriptor, replica->file, &offset, FILE_SLICE);
+    ssize_t result = channel_write_file(&replica->channel, replica->file, offset);
     int cause = errno;
     replication_lock(replication);
     replica->file_sent += (off_t)note_result(replication, replica, result, cause);
@@ -121,9 +120,7 @@ static void send_stream(struct replication *replication, struct replica *replica
         offset += piece.length;
     }
     replication_unlock(replication);
-    ssize_t result =
-        sendmsg(replica->descriptor, &(struct msghdr){.msg_iov = pieces, .msg_iovlen = count},
-                MSG_DONTWAIT | MSG_NOSIGNAL);
+    ssize_t result = channel_write_pieces(&replica->channel, pieces, count);
     int cause = errno;
     replication_lock(replication);
     for (size_t i = 0; i < count; i++) backlog_release(blocks[i]);
@@ -206,7 +203,7 @@ static void keep_time(struct replication *replication, struct replica *replica, 
         socklen_t size = sizeof socket;
         int64_t silence = now - replica->heard_at;
         if (silence > timeout &&
-            getsockopt(replica->descriptor, IPPROTO_TCP, TCP_INFO, &socket, &size) == 0)
+            getsockopt(replica->channel.descriptor, IPPROTO_TCP, TCP_INFO, &socket, &size) == 0)
             silence = socket.tcpi_last_data_recv;
         bool must_speak = replica->acknowledges && state != REPLICA_SENDING_FILE;
         if (must_speak ? silence > timeout
@@ -221,7 +218,7 @@ static void free_dropped(struct replication *replication) {
         if (!replica->is_dropped || replica->state == REPLICA_IN_SOCKET) continue;
         if (replica->peer) replica->peer->replica = NULL;
         if (replica->file >= 0) close(replica->file);
-        close(replica->descriptor);
+        channel_close(&replica->channel);
         buffer_free(&replica->preamble);
         link_remove(link);
         free(replica);
@@ -269,7 +266,7 @@ static void wait_for_work(struct replication *replication, struct buffer *watche
         if (!has_output(replication, replica)) continue;
         if (!replica->is_blocked) timeout = 0;
         *(struct pollfd *)buffer_push(watched, sizeof(struct pollfd)) =
-            (struct pollfd){replica->descriptor, POLLOUT};
+            (struct pollfd){replica->channel.descriptor, POLLOUT};
     }
     struct pollfd *descriptors = (struct pollfd *)watched->data;
     size_t count = watched->length / sizeof *descriptors;
@@ -281,7 +278,7 @@ static void wait_for_work(struct replication *replication, struct buffer *watche
     replication->is_sender_asleep = false;
     FOR_EACH_REPLICA (replica, replication)
         for (size_t i = 1; i < count; i++)
-            if (descriptors[i].fd == replica->descriptor && descriptors[i].revents)
+            if (descriptors[i].fd == replica->channel.descriptor && descriptors[i].revents)
                 replica->is_blocked = false;
 }
 

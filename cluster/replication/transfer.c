@@ -4,7 +4,6 @@
 #include <fcntl.h>
 #include <stdio.h>
 #include <sys/mman.h>
-#include <sys/socket.h>
 #include <unistd.h>
 
 #include "cluster/replication/link.h"
@@ -128,7 +127,7 @@ static ssize_t read_source(struct load_source *source, void *target, size_t size
     struct master_link *link = transfer->link;
     if (clock_steady() - transfer->kept_alive_at >= KEEP_ALIVE_PERIOD) {
         transfer->kept_alive_at = clock_steady();
-        (void)send(link->descriptor, "\n", 1, MSG_NOSIGNAL);
+        (void)link_write(link, BYTES("\n"));
     }
     if (transfer->file >= 0) {
         ssize_t result = pread(transfer->file, target, size, transfer->file_read);

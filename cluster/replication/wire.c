@@ -5,7 +5,6 @@
 #include <poll.h>
 #include <stdio.h>
 #include <sys/eventfd.h>
-#include <unistd.h>
 
 #include "cluster/replication/link.h"
 #include "core/base/clock.h"
@@ -28,7 +27,7 @@ bool link_is_current(struct master_link *link) {
 /* Returns 1 if the socket is ready, 0 if it is not yet, and -1 on failure. */
 static int await(struct master_link *link, short events, int64_t patience) {
     int wake = link->replication->link_wake;
-    struct pollfd watched[] = {{link->descriptor, events}, {wake, POLLIN}};
+    struct pollfd watched[] = {{link->channel.descriptor, events}, {wake, POLLIN}};
     int64_t left = link->heard_at + link->settings.timeout - clock_steady();
     if (left < patience) patience = left > 0 ? left : 0;
     (void)poll(watched, COUNT_OF(watched), patience < INT32_MAX ? (int)patience : INT32_MAX);
@@ -40,39 +39,37 @@ static int await(struct master_link *link, short events, int64_t patience) {
 }
 
 static bool await_room(struct master_link *link) {
+    /* Input matters here only to a handshake. */
+    short events = channel_events(&link->channel, true) & POLLOUT ? POLLOUT : POLLIN;
     int result;
-    while ((result = await(link, POLLOUT, INT64_MAX)) == 0) {
+    while ((result = await(link, events, INT64_MAX)) == 0) {
     }
     return result > 0;
 }
 
-static bool bind_source(const struct master_link *link, int family) {
-    if (!link->settings.source_address[0]) return true;
-    struct addrinfo *found;
-    errno = EADDRNOTAVAIL;
-    if (getaddrinfo(link->settings.source_address, NULL,
-                    &(struct addrinfo){.ai_family = family, .ai_socktype = SOCK_STREAM},
-                    &found) != 0)
-        return false;
-    bool is_bound = bind(link->descriptor, found->ai_addr, found->ai_addrlen) == 0;
-    freeaddrinfo(found);
-    return is_bound;
+/* After a read or write that moved nothing. */
+static bool may_try_again(struct master_link *link) {
+    int cause = errno;
+    return cause == EAGAIN || cause == EINTR ||
+           link_fail(link, "%s%s", cause == EPROTO ? "TLS failed: " : "",
+                     channel_describe_error(&link->channel, cause));
 }
 
 static bool connect_to(struct master_link *link, const struct addrinfo *address) {
+    const struct settings *settings = &link->settings;
+    struct channel *channel = &link->channel;
     link->heard_at = clock_steady();
-    link->descriptor = socket(address->ai_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-    if (link->descriptor < 0) return link_fail(link, "%m");
-    if (!bind_source(link, address->ai_family)) return link_fail(link, "bind-source-addr: %m");
-    if (connect(link->descriptor, address->ai_addr, address->ai_addrlen) != 0 &&
-        errno != EINPROGRESS)
-        return link_fail(link, "%m");
+    if (!channel_connect(channel, address->ai_addr, address->ai_addrlen, settings->source_address))
+        return settings->source_address[0] && errno == EADDRNOTAVAIL
+                   ? link_fail(link, "bind-source-addr: %m")
+                   : link_fail(link, "%m");
     if (!await_room(link)) return false;
-    int cause = 0;
-    (void)getsockopt(link->descriptor, SOL_SOCKET, SO_ERROR, &cause, &(socklen_t){sizeof cause});
+    int cause = channel_connect_error(channel);
     if (cause) return link_fail(link, "%s", strerrordesc_np(cause));
-    socket_tune(link->descriptor, link->settings.keepalive);
-    return true;
+    socket_tune(channel->descriptor, settings->keepalive);
+    return !settings->uses_tls ||
+           channel_secure(channel, link->replication->setup.tls, TLS_CLIENT) ||
+           link_fail(link, "TLS failed: %m");
 }
 
 bool link_connect(struct master_link *link) {
@@ -85,7 +82,7 @@ bool link_connect(struct master_link *link) {
     bool is_connected = false;
     for (const struct addrinfo *address = found; address && !is_connected && link_is_current(link);
          address = address->ai_next) {
-        if (link->descriptor >= 0) close(link->descriptor);
+        channel_close(&link->channel);
         link->failure.length = 0;
         is_connected = connect_to(link, address);
     }
@@ -93,20 +90,23 @@ bool link_connect(struct master_link *link) {
     return is_connected;
 }
 
+bool link_write(struct master_link *link, struct bytes data) {
+    while (data.length > 0) {
+        ssize_t result = channel_write(&link->channel, data);
+        if (result >= 0)
+            data = (struct bytes){data.data + result, data.length - (size_t)result};
+        else if (!may_try_again(link) || !await_room(link))
+            return false;
+    }
+    return true;
+}
+
 bool link_send(struct master_link *link, const char *const *words, size_t count) {
     struct buffer request = {0};
     struct reply writer = {&request, 2};
     reply_array(&writer, count);
     for (size_t i = 0; i < count; i++) reply_bulk_text(&writer, words[i]);
-    bool is_well = true;
-    for (size_t sent = 0; is_well && sent < request.length;) {
-        ssize_t result =
-            send(link->descriptor, request.data + sent, request.length - sent, MSG_NOSIGNAL);
-        if (result >= 0)
-            sent += (size_t)result;
-        else
-            is_well = errno == EAGAIN || errno == EINTR ? await_room(link) : link_fail(link, "%m");
-    }
+    bool is_well = link_write(link, buffer_bytes(&request));
     buffer_free(&request);
     return is_well;
 }
@@ -122,12 +122,12 @@ static void drop_consumed(struct master_link *link) {
 
 bool link_receive(struct master_link *link, int patience) {
     drop_consumed(link);
-    int ready = await(link, POLLIN, patience);
+    int ready = await(link, channel_events(&link->channel, false), patience);
     if (ready <= 0) return ready == 0;
     ssize_t result =
-        recv(link->descriptor, buffer_reserve(&link->input, RECEIVE_SIZE), RECEIVE_SIZE, 0);
+        channel_read(&link->channel, buffer_reserve(&link->input, RECEIVE_SIZE), RECEIVE_SIZE);
     if (result == 0) return link_fail(link, "the master closed the connection");
-    if (result < 0) return errno == EAGAIN || errno == EINTR || link_fail(link, "%m");
+    if (result < 0) return may_try_again(link);
     link->input.length += (size_t)result;
     link->heard_at = clock_steady();
     struct replication *replication = link->replication;
