@@ -1,4 +1,5 @@
-/* Every test runs on both back ends. One thread plays the loop and its clients. */
+/* Every test runs on both back ends, and some with TLS too. One thread plays the loop and its
+ * clients. */
 #include <errno.h>
 #include <pthread.h>
 #include <stdlib.h>
@@ -8,6 +9,8 @@
 #include "core/base/buffer.h"
 #include "core/base/clock.h"
 #include "net/backend.h"
+#include "net/channel.h"
+#include "test/unit/certificate.h"
 #include "test/unit/sockets.h"
 
 enum { MEGABYTE = 1024 * 1024, PATIENCE = 20000, PERIOD = 251, MOST_PEERS = 1500 };
@@ -16,19 +19,22 @@ enum { MEGABYTE = 1024 * 1024, PATIENCE = 20000, PERIOD = 251, MOST_PEERS = 1500
 struct peer {
     struct connection *connection; /* NULL once closed */
     size_t client_sent, client_received, received;
-    int client, client_error, endings;
+    struct channel client;
+    int client_error, endings;
     bool client_saw_end, echoes, holds_chunks;
 };
 
 static struct loop *loop;
 static struct peer peers[MOST_PEERS];
 static size_t peer_count;
+static struct tls *tls; /* NULL in a plain test */
 static int listener, last_accepted, accept_failures;
+static const char *last_failure;
 static struct buffer held_chunks;
 static char pattern[MEGABYTE + PERIOD];
 
-static void on_accepted(void *context, int descriptor) {
-    CHECK(context == peers);
+static void on_accepted(void *context, int descriptor, struct tls *given) {
+    CHECK(context == peers && given == tls);
     last_accepted = descriptor;
     accept_failures += descriptor < 0;
 }
@@ -55,7 +61,13 @@ static void on_closed(void *owner) {
     peer->connection = NULL;
 }
 
-static const struct loop_handlers handlers = {on_accepted, on_received, on_ended, on_closed};
+static void on_failed(void *context, int descriptor, const char *cause) {
+    CHECK(context == peers && descriptor >= 0);
+    last_failure = cause;
+}
+
+static const struct loop_handlers handlers = {on_accepted, on_received, on_ended, on_closed,
+                                              on_failed};
 
 static void release_chunks(void) {
     void **chunks = (void *)held_chunks.data;
@@ -63,7 +75,7 @@ static void release_chunks(void) {
     buffer_free(&held_chunks);
 }
 
-static void run_on(enum loop_backend backend, void (*test)(void)) {
+static void run_on(enum loop_backend backend, bool is_secure, void (*test)(void)) {
     char error[200];
     loop = loop_create(backend, &handlers, peers, error, sizeof error);
     bool refused = !loop && backend == LOOP_IO_URING;
@@ -71,20 +83,34 @@ static void run_on(enum loop_backend backend, void (*test)(void)) {
     cr_assert_not_null(loop, "%s", error);
     for (size_t i = 0; i < sizeof pattern; i++) pattern[i] = (char)(i % PERIOD);
     listener = listen_on_loopback();
-    loop_listen(loop, listener);
+    if (is_secure) tls = make_tls();
+    loop_listen(loop, listener, tls);
     test();
     release_chunks();
     if (loop) loop_free(loop);
+    for (size_t i = 0; i < peer_count; i++) channel_close(&peers[i].client);
+    if (tls) tls_free(tls);
 }
 
-#define LOOP_TEST(name)                \
-    static void name(void);            \
-    Test(loop_io_uring, name) {        \
-        run_on(LOOP_IO_URING, (name)); \
-    }                                  \
-    Test(loop_epoll, name) {           \
-        run_on(LOOP_EPOLL, (name));    \
-    }                                  \
+#define ON_BOTH_BACK_ENDS(suite, is_secure, name)   \
+    static void name(void);                         \
+    Test(suite##_io_uring, name) {                  \
+        run_on(LOOP_IO_URING, (is_secure), (name)); \
+    }                                               \
+    Test(suite##_epoll, name) {                     \
+        run_on(LOOP_EPOLL, (is_secure), (name));    \
+    }
+
+#define LOOP_TEST(name) ON_BOTH_BACK_ENDS(loop, false, name) static void name(void)
+#define SECURE_TEST(name) ON_BOTH_BACK_ENDS(secure_loop, true, name) static void name(void)
+#define PLAIN_AND_SECURE_TEST(name)          \
+    ON_BOTH_BACK_ENDS(loop, false, name)     \
+    Test(secure_loop_io_uring, name) {       \
+        run_on(LOOP_IO_URING, true, (name)); \
+    }                                        \
+    Test(secure_loop_epoll, name) {          \
+        run_on(LOOP_EPOLL, true, (name));    \
+    }                                        \
     static void name(void)
 
 static void turn(int timeout) {
@@ -110,9 +136,15 @@ static int turns_within(int milliseconds) {
     return turns;
 }
 
+static bool client_receive(struct peer *peer, size_t total);
+
 static struct peer *add_peer(int client, int descriptor) {
     struct peer *peer = &peers[peer_count++];
-    *peer = (struct peer){.client = client, .connection = connection_open(loop, descriptor, peer)};
+    *peer = (struct peer){.client = {client},
+                          .connection = connection_open(loop, descriptor, tls, peer)};
+    if (!tls) return peer;
+    cr_assert(channel_secure(&peer->client, tls, TLS_CLIENT));
+    DRIVE(!client_receive(peer, 1) && !peer->connection->secure->is_in_handshake);
     return peer;
 }
 
@@ -136,8 +168,9 @@ static struct peer *unix_peer(int send_buffer) {
 static bool client_send(struct peer *peer, size_t total) {
     while (peer->client_sent < total) {
         size_t left = total - peer->client_sent;
-        ssize_t sent = send(peer->client, pattern + peer->client_sent % PERIOD,
-                            left < MEGABYTE ? left : MEGABYTE, MSG_DONTWAIT | MSG_NOSIGNAL);
+        ssize_t sent =
+            channel_write(&peer->client, (struct bytes){pattern + peer->client_sent % PERIOD,
+                                                        left < MEGABYTE ? left : MEGABYTE});
         if (sent < 0 && errno != EAGAIN) peer->client_error = errno;
         if (sent < 0) return false;
         peer->client_sent += (size_t)sent;
@@ -148,7 +181,7 @@ static bool client_send(struct peer *peer, size_t total) {
 static bool client_receive(struct peer *peer, size_t total) {
     static char data[MEGABYTE];
     ssize_t length;
-    while ((length = recv(peer->client, data, sizeof data, MSG_DONTWAIT)) > 0) {
+    while ((length = channel_read(&peer->client, data, sizeof data)) > 0) {
         CHECK(!memcmp(data, pattern + peer->client_received % PERIOD, (size_t)length));
         peer->client_received += (size_t)length;
     }
@@ -193,7 +226,7 @@ LOOP_TEST(a_request_and_its_reply_take_one_turn) {
     cr_expect_null(peer->connection->output.first);
 }
 
-LOOP_TEST(a_client_may_write_everything_before_it_reads) {
+PLAIN_AND_SECURE_TEST(a_client_may_write_everything_before_it_reads) {
     struct peer *peer = tcp_peer();
     peer->echoes = true;
     DRIVE(client_send(peer, 24 * MEGABYTE));
@@ -213,7 +246,7 @@ LOOP_TEST(a_long_queue_returns_its_memory_to_the_system) {
     cr_expect(mincore(last_block, 1, &resident) < 0 && errno == ENOMEM);
 }
 
-LOOP_TEST(large_messages_are_shared_and_keep_their_place_among_other_output) {
+PLAIN_AND_SECURE_TEST(large_messages_are_shared_and_keep_their_place_among_other_output) {
     static const size_t lengths[] = {
         OUTPUT_BLOCK_SIZE - 1, OUTPUT_BLOCK_SIZE, 7, 5 * MEGABYTE + 1, 100000, 300};
     struct peer *reader = unix_peer(1), *leaver = unix_peer(1);
@@ -241,7 +274,7 @@ LOOP_TEST(large_messages_are_shared_and_keep_their_place_among_other_output) {
     buffer_free(&text);
 }
 
-LOOP_TEST(short_replies_survive_a_full_socket) {
+PLAIN_AND_SECURE_TEST(short_replies_survive_a_full_socket) {
     struct peer *peer = unix_peer(1);
     size_t total = 0;
     for (size_t i = 0; i < 1000; i++) {
@@ -256,7 +289,7 @@ LOOP_TEST(short_replies_survive_a_full_socket) {
     DRIVE(client_receive(peer, total));
 }
 
-LOOP_TEST(output_written_between_two_flushes_needs_no_event) {
+PLAIN_AND_SECURE_TEST(output_written_between_two_flushes_needs_no_event) {
     struct peer *peer = unix_peer(MEGABYTE);
     for (size_t i = 0; i < 2; i++) {
         write_pattern(peer, i, i + 1);
@@ -267,16 +300,16 @@ LOOP_TEST(output_written_between_two_flushes_needs_no_event) {
     cr_expect(client_receive(peer, 2));
 }
 
-LOOP_TEST(a_full_socket_does_not_spin) {
+PLAIN_AND_SECURE_TEST(a_full_socket_does_not_spin) {
     struct peer *peer = unix_peer(1);
     write_pattern(peer, 0, 10000);
     cr_expect_lt(turns_within(30), 8);
     cr_expect_gt(connection_unsent(peer->connection), 0);
 }
 
-LOOP_TEST(a_half_closed_client_gets_its_replies) {
+PLAIN_AND_SECURE_TEST(a_half_closed_client_gets_its_replies) {
     struct peer *peer = tcp_peer();
-    shutdown(peer->client, SHUT_WR);
+    shutdown(peer->client.descriptor, SHUT_WR);
     AWAIT(peer->endings > 0);
     cr_expect_lt(turns_within(30), 8);
     write_pattern(peer, 0, 8 * MEGABYTE);
@@ -286,7 +319,7 @@ LOOP_TEST(a_half_closed_client_gets_its_replies) {
     cr_expect(!peer->connection && peer->endings == 1);
 }
 
-LOOP_TEST(the_last_reply_reaches_a_client_that_is_still_writing) {
+PLAIN_AND_SECURE_TEST(the_last_reply_reaches_a_client_that_is_still_writing) {
     struct peer *peer = tcp_peer();
     connection_pause(peer->connection, true);
     write_pattern(peer, 0, MEGABYTE);
@@ -296,12 +329,12 @@ LOOP_TEST(the_last_reply_reaches_a_client_that_is_still_writing) {
     DRIVE(client_receive_last(peer, MEGABYTE));
     AWAIT(!peer->connection);
     cr_expect(peer->client_error == 0 && peer->received == 0);
-    close(peer->client);
+    channel_close(&peer->client);
     AWAIT(loop->connection_count == 0);
     cr_expect_eq(peer->endings, 0);
 }
 
-LOOP_TEST(finishing_ends_even_if_the_client_never_reads_or_never_closes) {
+PLAIN_AND_SECURE_TEST(finishing_ends_even_if_the_client_never_reads_or_never_closes) {
     loop->review_period = 1;
     struct peer *deaf = unix_peer(1), *staying = tcp_peer();
     write_pattern(deaf, 0, MEGABYTE);
@@ -313,7 +346,7 @@ LOOP_TEST(finishing_ends_even_if_the_client_never_reads_or_never_closes) {
     cr_expect(client_receive_last(staying, 10));
 }
 
-LOOP_TEST(finishing_waits_for_a_slow_reader) {
+PLAIN_AND_SECURE_TEST(finishing_waits_for_a_slow_reader) {
     loop->review_period = 1;
     struct peer *peer = unix_peer(1);
     write_pattern(peer, 0, MEGABYTE / 2);
@@ -324,7 +357,7 @@ LOOP_TEST(finishing_waits_for_a_slow_reader) {
     }
 }
 
-LOOP_TEST(aborting_drops_the_output_and_closes_the_socket) {
+PLAIN_AND_SECURE_TEST(aborting_drops_the_output_and_closes_the_socket) {
     for (int finish_first = 0; finish_first <= 1; finish_first++) {
         struct peer *peer = unix_peer(1);
         write_pattern(peer, 0, MEGABYTE);
@@ -341,29 +374,30 @@ LOOP_TEST(aborting_drops_the_output_and_closes_the_socket) {
 
 LOOP_TEST(a_reset_closes_the_connection) {
     struct peer *peer = tcp_peer();
-    setsockopt(peer->client, SOL_SOCKET, SO_LINGER, &(struct linger){1, 0}, sizeof(struct linger));
-    close(peer->client);
+    setsockopt(peer->client.descriptor, SOL_SOCKET, SO_LINGER, &(struct linger){1, 0},
+               sizeof(struct linger));
+    channel_close(&peer->client);
     AWAIT(!peer->connection);
 }
 
-LOOP_TEST(writing_to_a_client_that_left_closes_without_a_signal) {
+PLAIN_AND_SECURE_TEST(writing_to_a_client_that_left_closes_without_a_signal) {
     for (size_t length = 1; length <= MEGABYTE; length *= MEGABYTE) {
         struct peer *peer = unix_peer(1);
-        close(peer->client);
+        channel_close(&peer->client);
         AWAIT(peer->endings > 0);
         write_pattern(peer, 0, length);
         AWAIT(!peer->connection);
     }
 }
 
-LOOP_TEST(a_paused_connection_keeps_its_input_for_later) {
+PLAIN_AND_SECURE_TEST(a_paused_connection_keeps_its_input_for_later) {
     struct peer *peer = unix_peer(1);
     turn(0);
     connection_pause(peer->connection, true);
     turn(0);
     turn(0);
     client_send(peer, 100);
-    close(peer->client);
+    channel_close(&peer->client);
     cr_expect_lt(turns_within(30), 8);
     cr_expect_eq(peer->received, 0);
     connection_pause(peer->connection, false);
@@ -371,7 +405,7 @@ LOOP_TEST(a_paused_connection_keeps_its_input_for_later) {
     cr_expect_eq(peer->received, 100);
 }
 
-LOOP_TEST(pausing_on_and_off_loses_nothing) {
+PLAIN_AND_SECURE_TEST(pausing_on_and_off_loses_nothing) {
     struct peer *peer = tcp_peer();
     for (size_t i = 1; i <= 500; i++) {
         client_send(peer, i * 10000);
@@ -437,7 +471,7 @@ LOOP_TEST(accepting_rests_while_descriptors_are_short) {
     turn(0);
     int lowest_free = connect_to(listener) + 1;
     allow_descriptors((rlim_t)lowest_free);
-    loop_listen(loop, listener);
+    loop_listen(loop, listener, NULL);
     AWAIT(accept_failures > 0);
     cr_expect_eq(last_accepted, -EMFILE);
     cr_expect_lt(turns_within(30), 8);
@@ -453,7 +487,7 @@ LOOP_TEST(a_stopped_listener_frees_its_port_at_once) {
     char error[200];
     listener = socket_listen_tcp("127.0.0.1", port, 8, error, sizeof error);
     cr_assert_geq(listener, 0, "%s", error);
-    loop_listen(loop, listener);
+    loop_listen(loop, listener, NULL);
     tcp_peer();
 }
 
@@ -498,4 +532,80 @@ LOOP_TEST(creation_names_the_cause_of_its_failure) {
         cr_expect_not_null(strstr(error, strerror(EMFILE)), "%s", error);
     }
     allow_descriptors((rlim_t)lowest_free + 100);
+}
+
+SECURE_TEST(a_stalled_handshake_ends_while_a_finished_one_stays) {
+    struct peer *served = tcp_peer();
+    int pair[2];
+    cr_assert_eq(socketpair(AF_UNIX, SOCK_STREAM, 0, pair), 0);
+    AWAIT(!served->connection->under_review);
+    loop->review_period = 1;
+    struct peer stalled = {.connection = connection_open(loop, pair[1], tls, &stalled)};
+    cr_assert_eq(write(pair[0], "\x16\x03\x01\x02", 4), 4);
+    AWAIT(!stalled.connection);
+    cr_expect_str_eq(last_failure, "the handshake takes too long");
+    DRIVE(client_send(served, 10) && served->received == 10);
+}
+
+SECURE_TEST(a_damaged_record_closes_the_connection) {
+    struct peer *peer = tcp_peer();
+    const char record[5 + 32] = "\x17\x03\x03\x00\x20";
+    cr_assert_eq(write(peer->client.descriptor, record, sizeof record), sizeof record);
+    AWAIT(!peer->connection);
+    cr_expect(last_failure && peer->received == 0);
+    DRIVE(!client_receive(peer, 1) && peer->client_error == EPROTO);
+}
+
+SECURE_TEST(records_are_decrypted_even_when_they_took_the_last_chunk) {
+    struct peer *hoarder = unix_peer(MEGABYTE);
+    hoarder->holds_chunks = true;
+    for (size_t total = 1; total <= CHUNK_POOL_SIZE + 10; total++) {
+        client_send(hoarder, total);
+        AWAIT(hoarder->received == total);
+    }
+}
+
+SECURE_TEST(a_shared_message_is_encrypted_only_a_little_ahead) {
+    struct peer *peer = unix_peer(1);
+    struct message *message = message_create((struct bytes){pattern, MEGABYTE});
+    connection_write_message(peer->connection, message);
+    message_release(message);
+    turns_within(10);
+    cr_expect_lt(peer->connection->output.length, MEGABYTE / 8);
+    cr_expect_gt(connection_unsent(peer->connection), MEGABYTE - MEGABYTE / 8);
+}
+
+SECURE_TEST(a_channel_may_write_while_the_loop_reads) {
+    struct peer *peer = tcp_peer();
+    struct channel writer;
+    cr_assert(connection_share(peer->connection, &writer));
+    connection_write(peer->connection, BYTES("dropped"));
+    for (size_t total = 100; total <= 1000; total += 100) {
+        cr_assert_eq(channel_write(&writer, (struct bytes){pattern + total - 100, 100}), 100);
+        DRIVE(client_send(peer, total) && client_receive(peer, total) && peer->received == total);
+    }
+    connection_abort(peer->connection);
+    AWAIT(loop->connection_count == 0);
+    cr_expect(channel_write(&writer, BYTES("late")) < 0 && errno == EPIPE);
+    channel_close(&writer);
+}
+
+SECURE_TEST(only_so_many_refusals_wait_for_their_handshakes) {
+    loop->review_period = PATIENCE;
+    pattern[3] = '\0';
+    for (peer_count = 0; peer_count < 17; peer_count++) {
+        int pair[2];
+        cr_assert_eq(socketpair(AF_UNIX, SOCK_STREAM, 0, pair), 0);
+        peers[peer_count].client = (struct channel){pair[0]};
+        loop_refuse(loop, pair[1], tls, pattern + 1);
+        peers[peer_count].client_received = 1;
+    }
+    cr_expect(client_receive_last(&peers[16], 1));
+    for (size_t i = 0; i < 16; i++) {
+        cr_assert(channel_secure(&peers[i].client, tls, TLS_CLIENT));
+        DRIVE(client_receive_last(&peers[i], 3));
+        channel_close(&peers[i].client);
+    }
+    AWAIT(loop->connection_count == 0);
+    cr_expect_eq(loop->refusal_count, 0);
 }
