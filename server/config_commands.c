@@ -6,6 +6,7 @@
 #include "server/config_rewrite.h"
 #include "server/log.h"
 #include "server/server.h"
+#include "server/tls_options.h"
 
 /* An option answers to two names, which CONFIG treats as separate parameters. */
 enum { PARAMETER_COUNT = 2 * OPTION_COUNT, NAME_SHOWN = 1024 };
@@ -131,7 +132,8 @@ static void config_set(struct call *call) {
     struct buffer error = {0};
     config_copy(&previous, &server->config);
     const char *culprit = set_values(call, &server->config, &error);
-    if (!culprit) culprit = server_apply_config(server, &previous, &error);
+    bool reloads_tls = tls_options_ask_for_reload(call->argv + 2, call->argc - 2);
+    if (!culprit) culprit = server_apply_config(server, &previous, reloads_tls, &error);
     if (!culprit && server->node) node_catch_up(server->node, call);
 
     for (size_t i = 2; i < call->argc; i += 2) {

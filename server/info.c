@@ -68,7 +68,7 @@ static void server_section(struct info *info) {
     info_put(info, "process_id", getpid());
     info_put_text(info, "process_supervised", "no");
     info_put_text(info, "run_id", server->run_id);
-    info_put(info, "tcp_port", info->config->port);
+    info_put(info, "tcp_port", listeners_main_port(info->config));
     info_put(info, "server_time_usec", clock_unix_microseconds());
     info_put(info, "uptime_in_seconds", uptime);
     info_put(info, "uptime_in_days", uptime / 86400);
@@ -78,6 +78,7 @@ static void server_section(struct info *info) {
     info_put_text(info, "executable", program);
     info_put_text(info, "config_file", server->config_file ? server->config_file : "");
     info_put(info, "io_threads_active", 0);
+    listeners_describe(info);
 }
 
 struct session_totals {

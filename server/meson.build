@@ -12,6 +12,7 @@ server_sources = files(
   'server.c',
   'shutdown.c',
   'startup.c',
+  'tls_options.c',
 )
 
 server = declare_dependency(

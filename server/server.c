@@ -17,6 +17,7 @@
 #include "server/data.h"
 #include "server/log.h"
 #include "server/process.h"
+#include "server/tls_options.h"
 #include "shards/budget.h"
 #include "shards/families.h"
 #include "shards/origin.h"
@@ -35,34 +36,8 @@ static int64_t possible_clients(const struct config *config) {
     return allowed > reserved ? (int64_t)(allowed - reserved) : 0;
 }
 
-static bool has_same_addresses(const struct config *config, const struct config *previous) {
-    if (config->bind.count != previous->bind.count) return false;
-    for (size_t i = 0; i < config->bind.count; i++)
-        if (strcmp(config->bind.addresses[i], previous->bind.addresses[i]) != 0) return false;
-    return true;
-}
-
-static const char *apply_addresses(struct server *server, const struct config *previous,
-                                   struct buffer *error) {
-    const struct config *config = &server->config;
-    bool is_same_port = config->port == previous->port;
-    if (is_same_port && has_same_addresses(config, previous)) return NULL;
-    struct buffer cause = {0};
-    bool is_bound =
-        listeners_rebind(&server->listeners, server->reactors, config, previous, &cause);
-    if (!is_bound) {
-        log_write(LOG_LEVEL_WARNING, "Keeping the addresses as they were: %s", cause.data);
-        buffer_format(error, "%s",
-                      is_same_port ? "Failed to bind to specified addresses."
-                                   : "Unable to listen on this port. Check server logs.");
-    }
-    buffer_free(&cause);
-    if (is_bound) return NULL;
-    return is_same_port ? "bind" : "port";
-}
-
 const char *server_apply_config(struct server *server, const struct config *previous,
-                                struct buffer *error) {
+                                bool reloads_tls, struct buffer *error) {
     const struct config *config = &server->config;
     if (config->appendonly != previous->appendonly &&
         server->engine->gate.errors[GATE_LOADING][0]) {
@@ -77,7 +52,7 @@ const char *server_apply_config(struct server *server, const struct config *prev
                       clients);
         return "maxclients";
     }
-    const char *culprit = apply_addresses(server, previous, error);
+    const char *culprit = tls_options_apply(server, previous, reloads_tls, error);
     if (culprit) return culprit;
     log_set_level(config->loglevel);
     aof_apply_config(server->aof);
@@ -191,8 +166,9 @@ static void add_replication_aux(void *replication, struct call *call, struct buf
 }
 
 static void create_replication(struct server *server) {
-    server->replication = replication_create(&(struct replication_setup){
-        server->reactors, server->snapshots, server->loader, &server->config, server->aof});
+    server->replication = replication_create(
+        &(struct replication_setup){server->reactors, server->snapshots, server->loader,
+                                    &server->config, server->aof, server->tls});
     command_table_give_context(server->commands, &replica_commands, server->replication);
     command_table_give_context(server->commands, &role_commands, server->replication);
     if (server->node) node_use_replication(server->node, server->replication);
@@ -221,7 +197,7 @@ static void await_shutdown(struct server *server, int64_t port, const sigset_t *
 static bool serve(struct server *server, const sigset_t *signals) {
     const struct config *config = &server->config;
     bool has_pidfile = write_pidfile(config->pidfile);
-    int64_t port = config->port; /* which clients may soon change */
+    int64_t port = listeners_main_port(config); /* which clients may soon change */
     server->data = data_create(server);
     bool may_serve = create_node(server);
     create_replication(server);
@@ -267,13 +243,17 @@ bool server_run(struct server *server) {
     server->has_automatic_shards = server->config.shards == 0;
     if (!fit_to_machine(&server->config)) return false;
     struct buffer error = {0};
-    if (!listeners_open(&server->listeners, &server->config, &error)) {
+    server->tls = tls_create();
+    if (!tls_options_start(server, &error) ||
+        !listeners_open(&server->listeners, &server->config, server->tls, &error)) {
         log_write(LOG_LEVEL_WARNING, "Cannot start: %s", error.data);
         buffer_free(&error);
+        tls_free(server->tls);
         return false;
     }
     bool has_started = start_reactors(server) && serve(server, &signals);
     listeners_close(&server->listeners, &server->config);
+    tls_free(server->tls);
     command_table_free(server->commands);
     return has_started;
 }

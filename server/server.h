@@ -21,6 +21,7 @@ struct server {
     struct reactors *reactors;
     struct engine *engine;
     struct listeners listeners;
+    struct tls *tls;
     struct aof *aof;
     struct loader *loader;
     struct data *data;
@@ -38,11 +39,11 @@ struct server {
  * start. */
 bool server_run(struct server *server);
 
-/* Makes the changes from `previous` to server->config take effect: listeners, the log level, the
- * limit on descriptors, eviction. On failure it has changed nothing, and returns the name of the
- * option at fault with the cause in `error`. Otherwise NULL. */
+/* Makes the changes from `previous` to server->config take effect: listeners, TLS, the log level,
+ * the limit on descriptors, eviction. On failure it has changed nothing, and returns the name of
+ * the option at fault with the cause in `error`. Otherwise NULL. */
 const char *server_apply_config(struct server *server, const struct config *previous,
-                                struct buffer *error);
+                                bool reloads_tls, struct buffer *error);
 
 void server_reset_statistics(struct server *server);
 

@@ -165,7 +165,7 @@ static void serve(struct reactor *reactor) {
 
 static void *run_reactor(void *context) {
     static const struct loop_handlers handlers = {acceptor_accepted, on_received, on_ended,
-                                                  on_closed};
+                                                  on_closed, acceptor_failed};
     struct reactor *reactor = context;
     struct reactors *group = reactor->group;
     char name[16];

@@ -5,6 +5,7 @@
 #include "shards/engine.h"
 
 struct reactors;
+struct tls;
 
 struct reactors_setup {
     const struct config *config;
@@ -31,6 +32,6 @@ const char *reactors_backend(const struct reactors *reactors);
 int reactors_open_feed(struct reactors *reactors);
 
 /* Start accepting on a listening socket, or stop and close it. They take effect on the first
- * reactor's next turn. Any thread. */
-void reactors_listen(struct reactors *reactors, int descriptor);
+ * reactor's next turn. `tls` is NULL for a plain port. Any thread. */
+void reactors_listen(struct reactors *reactors, int descriptor, struct tls *tls);
 void reactors_unlisten(struct reactors *reactors, int descriptor);

@@ -53,8 +53,11 @@ struct reactors {
 };
 
 /* The first reactor's thread. */
-void acceptor_accepted(void *context, int descriptor);
+void acceptor_accepted(void *context, int descriptor, struct tls *tls);
 void acceptor_update_listeners(struct reactor *reactor);
 
 /* Opens sessions for the connections that were handed to this reactor. Its own thread. */
 void acceptor_take_arrivals(struct reactor *reactor);
+
+/* Logs a failure of TLS. Any reactor's thread. */
+void acceptor_failed(void *context, int descriptor, const char *cause);

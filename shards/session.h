@@ -59,6 +59,7 @@ struct session {
     size_t swept_unsent;
     int descriptor;
     bool is_unix;
+    bool is_secure;     /* it came to tls-port */
     char *peer, *local; /* addresses */
 };
 

@@ -37,6 +37,7 @@ static int64_t milliseconds(int64_t seconds) {
 static void read_settings(struct replication *replication) {
     enum { SMALLEST_BACKLOG = 16 * 1024 };
     const struct config *config = replication->setup.config;
+    int64_t port = config->tls_replication && config->tls_port ? config->tls_port : config->port;
     struct settings settings = {
         .timeout = milliseconds(config->repl_timeout),
         .ping_period = milliseconds(config->repl_ping_replica_period),
@@ -55,9 +56,10 @@ static void read_settings(struct replication *replication) {
         .checks_sums = config->rdbchecksum,
         .keeps_dump = !config->rdb_del_sync_files || config->save.count || config->appendonly,
         .panics = config->propagation_error_behavior != 0,
+        .uses_tls = config->tls_replication,
         .diskless_load = config->repl_diskless_load,
         .keepalive = (int)config->tcp_keepalive,
-        .port = (int)(config->replica_announce_port ? config->replica_announce_port : config->port),
+        .port = (int)(config->replica_announce_port ? config->replica_announce_port : port),
         .databases = config->databases,
         .user = config->masteruser,
         .password = config->masterauth,

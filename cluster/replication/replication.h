@@ -15,6 +15,7 @@ struct replication_setup {
     struct loader *loader;
     struct config *config; /* REPLICAOF keeps `replicaof` up to date */
     struct aof *aof;
+    struct tls *tls;
 };
 
 /* Main thread, before any client is served. */

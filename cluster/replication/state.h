@@ -6,6 +6,7 @@
 
 #include "cluster/replication/backlog.h"
 #include "cluster/replication/replication.h"
+#include "net/channel.h"
 #include "net/socket.h"
 #include "shards/session.h"
 
@@ -17,7 +18,7 @@ struct settings {
     uint64_t backlog_size;
     size_t diskless_replicas, min_replicas;
     struct output_limit limit;
-    bool is_diskless, delays_packets, checks_sums, keeps_dump, panics;
+    bool is_diskless, delays_packets, checks_sums, keeps_dump, panics, uses_tls;
     int64_t databases;
     int diskless_load, keepalive, port;
     char *user, *password, *address, *source_address, *dump_name;
@@ -49,7 +50,7 @@ struct peer {
 struct replica {
     struct link link;
     struct peer *peer; /* NULL once the session is gone */
-    int descriptor;
+    struct channel channel;
     char address[CONFIG_MAX_HOST + 1];
     int port;
     enum replica_state state;
