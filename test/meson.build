@@ -3,6 +3,7 @@ unit_tests = [
   'unit/test_geo.c',
   'unit/test_zset.c',
   'unit/test_bitmap.c',
+  'unit/test_channel.c',
   'unit/test_config.c',
   'unit/test_confinement.c',
   'unit/test_engine.c', 'simulation/world.c',

@@ -7,6 +7,7 @@ import os
 import re
 import shlex
 import subprocess
+import sysconfig
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -96,5 +97,6 @@ def tidy(only: Sequence[str]) -> bool:
 def arm64(only: Sequence[str]) -> bool:
     """Compiles the server's code for arm64, with its libc and this machine's other headers."""
     return on_each_c_file(only, ["clang", "--target=aarch64-linux-gnu", "-c", "-o", os.devnull],
-                          ["-isystem", "/usr/aarch64-linux-gnu/include"],
+                          ["-isystem", "/usr/aarch64-linux-gnu/include", "-idirafter",
+                           f"/usr/include/{sysconfig.get_config_var('MULTIARCH')}"],
                           [f"{layer}/*.c" for layer in LAYERS])

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+from certificates import Certificates
 from cluster_support import CLUSTER, Node
 from support import SHOAL, Server, kernel_allows_io_uring, oracle_program
 from tools.resp import Client
@@ -107,6 +108,11 @@ def client3(server):
 def redis_py(server):
     """The redis-py library, connected to the shared server."""
     return server.redis_py()
+
+
+@pytest.fixture(scope="session")
+def certificates(tmp_path_factory):
+    return Certificates(tmp_path_factory.mktemp("certificates"))
 
 
 @pytest.fixture(params=["io_uring", "epoll"])
