@@ -222,7 +222,7 @@ static void install_first_map(void *map, struct call *call) {
     redirect_install(call, map);
 }
 
-struct node *node_create(struct engine *engine, struct config *config) {
+struct node *node_create(struct engine *engine, struct config *config, struct tls *tls) {
     struct node *node = memory_reallocate_uncounted(NULL, sizeof *node);
     *node = (struct node){
         .relay = {publish},
@@ -234,7 +234,7 @@ struct node *node_create(struct engine *engine, struct config *config) {
         .inbox_lock = PTHREAD_MUTEX_INITIALIZER,
     };
     node->bus = bus_create(
-        &(struct bus_host){node, note_new_view, tell_progress, take_letter, engine->host.log},
+        &(struct bus_host){node, note_new_view, tell_progress, take_letter, engine->host.log, tls},
         config);
     if (!node->bus) {
         free(node);

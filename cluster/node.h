@@ -9,7 +9,7 @@ struct node;
 
 /* Main thread, before any client is served. It sets `replicaof` as nodes.conf has it, so the
  * replication is made afterwards. Returns NULL, after logging why, if it cannot. */
-struct node *node_create(struct engine *engine, struct config *config);
+struct node *node_create(struct engine *engine, struct config *config, struct tls *tls);
 void node_use_replication(struct node *node, struct replication *replication);
 
 /* Joins the cluster, once the data is loaded. Until then a replica may take over. */

@@ -155,7 +155,7 @@ static bool start_reactors(struct server *server) {
     shutdown_init(&server->shutdown, &server->config);
     server->aof = aof_create(server->engine, server->snapshots);
     command_table_give_context(server->commands, &aof_commands, server->aof);
-    server->migrator = migrator_create(server->engine);
+    server->migrator = migrator_create(server->engine, server->tls);
     command_table_give_context(server->commands, &migrate_commands, server->migrator);
     server->startup_memory = budget_used(server->engine);
     return true;
@@ -178,7 +178,7 @@ static void create_replication(struct server *server) {
 /* Returns false if cluster mode is on and cannot start. */
 static bool create_node(struct server *server) {
     if (!server->config.cluster_enabled) return true;
-    server->node = node_create(server->engine, &server->config);
+    server->node = node_create(server->engine, &server->config, server->tls);
     command_table_give_context(server->commands, &cluster_commands, server->node);
     return server->node != NULL;
 }

@@ -32,7 +32,7 @@ static struct session *open_session(struct reactor *reactor, struct arrival *arr
     struct session_address address = {descriptor, arrival->ends.is_unix, arrival->ends.peer,
                                       arrival->ends.local};
     struct session *session = session_open(reactor->origin, arrival->id, &address);
-    session->is_secure = arrival->tls != NULL;
+    if (arrival->tls) session->job_flags |= JOB_IS_SECURE;
     session->link = connection_open(reactor->loop, descriptor, arrival->tls, session);
     free(arrival);
     return session;

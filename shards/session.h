@@ -59,7 +59,6 @@ struct session {
     size_t swept_unsent;
     int descriptor;
     bool is_unix;
-    bool is_secure;     /* it came to tls-port */
     char *peer, *local; /* addresses */
 };
 

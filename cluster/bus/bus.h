@@ -25,6 +25,7 @@ struct bus_host {
     /* A message that was published on another node. */
     void (*deliver)(void *context, struct bytes channel, struct bytes message, bool is_sharded);
     void (*log)(enum log_level level, const char *format, ...) PRINTF_LIKE(2);
+    struct tls *tls; /* for `tls-cluster` */
 };
 
 /* What the node's data must be brought in line with. */

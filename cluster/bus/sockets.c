@@ -33,6 +33,8 @@ bool sockets_listen(struct bus *bus, const struct config *config) {
                                            (int)config->tcp_backlog, cause, sizeof cause);
         if (descriptor >= 0) {
             sockets->listeners[sockets->listener_count++] = descriptor;
+            /* The main port has taken the same mark. */
+            if (config->socket_mark_id) socket_mark(descriptor, (unsigned)config->socket_mark_id);
         } else if (!is_optional || descriptor != -EADDRNOTAVAIL) {
             bus->host.log(LOG_LEVEL_WARNING, "The cluster bus %s", cause);
             return false;
@@ -44,7 +46,13 @@ bool sockets_listen(struct bus *bus, const struct config *config) {
     return sockets->listener_count > 0;
 }
 
-static struct bus_socket *add_socket(struct bus_sockets *sockets, struct channel channel) {
+/* Returns NULL, having closed the channel, if it cannot be made secure. */
+static struct bus_socket *add_socket(struct bus *bus, struct channel channel, enum tls_role role) {
+    struct bus_sockets *sockets = &bus->sockets;
+    if (bus->machine->settings.is_bus_secure && !channel_secure(&channel, bus->host.tls, role)) {
+        channel_close(&channel);
+        return NULL;
+    }
     struct bus_socket *socket = memory_reallocate_uncounted(NULL, sizeof *socket);
     *socket = (struct bus_socket){.channel = channel};
     socket_tune(channel.descriptor, KEEPALIVE);
@@ -74,7 +82,8 @@ struct bus_link *sockets_connect(void *context, const char *ip, uint16_t port) {
     bool has_begun =
         channel_connect(&channel, found->ai_addr, found->ai_addrlen, sockets->source_address);
     freeaddrinfo(found);
-    return has_begun ? &add_socket(sockets, channel)->link : NULL;
+    struct bus_socket *socket = has_begun ? add_socket(context, channel, TLS_CLIENT) : NULL;
+    return socket ? &socket->link : NULL;
 }
 
 static void read_end(int descriptor, bool is_peer, char ip[ADDRESS_SIZE]) {
@@ -103,7 +112,9 @@ static void accept_some(struct bus *bus, int listener) {
             close(descriptor);
             continue;
         }
-        struct bus_socket *socket = add_socket(sockets, (struct channel){.descriptor = descriptor});
+        struct bus_socket *socket =
+            add_socket(bus, (struct channel){descriptor}, TLS_SERVER_TO_NODES);
+        if (!socket) continue;
         socket->link = link;
         machine_link_opened(bus->machine, &socket->link);
     }

@@ -23,8 +23,9 @@ struct courier {
     bool has_failed, has_timed_out;
 };
 
-void couriers_init(struct couriers *couriers) {
-    *couriers = (struct couriers){PTHREAD_MUTEX_INITIALIZER, .stop = eventfd(0, EFD_CLOEXEC)};
+void couriers_init(struct couriers *couriers, struct tls *tls) {
+    *couriers =
+        (struct couriers){PTHREAD_MUTEX_INITIALIZER, .stop = eventfd(0, EFD_CLOEXEC), .tls = tls};
     CHECK(couriers->stop >= 0);
     link_init(&couriers->idle);
 }
@@ -95,7 +96,8 @@ static bool connect_courier(struct courier *courier) {
     freeaddrinfo(found);
     if (courier->channel.descriptor < 0) return false;
     socket_tune(courier->channel.descriptor, 0);
-    return true;
+    return !destination->is_secure ||
+           channel_secure(&courier->channel, courier->home->tls, TLS_CLIENT);
 }
 
 static struct courier *find_idle(struct couriers *couriers, const struct destination *wanted) {
@@ -103,7 +105,9 @@ static struct courier *find_idle(struct couriers *couriers, const struct destina
     pthread_mutex_lock(&couriers->lock);
     FOR_EACH_LINK (link, &couriers->idle) {
         const struct destination *its = &LINK_OWNER(link, struct courier, link)->destination;
-        if (strcmp(its->host, wanted->host) != 0 || strcmp(its->port, wanted->port) != 0) continue;
+        if (strcmp(its->host, wanted->host) != 0 || strcmp(its->port, wanted->port) != 0 ||
+            its->is_secure != wanted->is_secure)
+            continue;
         found = take_idle(link);
         found->destination = *wanted;
         break;

@@ -14,18 +14,20 @@ struct couriers {
     struct link idle; /* the oldest first */
     size_t idle_count;
     int stop; /* an eventfd that ends every wait, for good */
+    struct tls *tls;
 };
 
 struct destination {
     char host[CONFIG_MAX_HOST + 1], port[8], source_address[CONFIG_MAX_HOST + 1];
     int timeout; /* milliseconds without progress */
+    bool is_secure;
 };
 
 enum courier_failure { COURIER_IS_WELL, COURIER_CONNECTING, COURIER_WRITING, COURIER_READING };
 
 struct courier;
 
-void couriers_init(struct couriers *couriers);
+void couriers_init(struct couriers *couriers, struct tls *tls);
 void couriers_stop(struct couriers *couriers);
 void couriers_free(struct couriers *couriers);
 size_t couriers_count_idle(struct couriers *couriers);

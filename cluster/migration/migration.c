@@ -86,6 +86,7 @@ static bool read_destination(struct migration *migration, struct call *call) {
         !call_integer(call, call->argv[DATABASE], &database))
         return false;
     add_command(migration, (struct bytes[]){BYTES("SELECT"), call->argv[DATABASE]}, 2);
+    destination->is_secure = call->config->tls_cluster;
     if (timeout <= 0) timeout = DEFAULT_TIMEOUT;
     destination->timeout = timeout < INT32_MAX ? (int)timeout : INT32_MAX;
     struct bytes host = call->argv[HOST];

@@ -154,11 +154,11 @@ static void migrate_command(struct call *call) {
         call_block(call, &(struct block_request){.mark = number});
 }
 
-struct migrator *migrator_create(struct engine *engine) {
+struct migrator *migrator_create(struct engine *engine, struct tls *tls) {
     struct migrator *migrator = memory_reallocate_uncounted(NULL, sizeof *migrator);
     *migrator = (struct migrator){
         .engine = engine, .lock = PTHREAD_MUTEX_INITIALIZER, .changed = PTHREAD_COND_INITIALIZER};
-    couriers_init(&migrator->couriers);
+    couriers_init(&migrator->couriers, tls);
     link_init(&migrator->queue);
     return migrator;
 }

@@ -7,12 +7,13 @@
  * waits for the target with every shard held. */
 #pragma once
 
+#include "net/tls.h"
 #include "shards/engine.h"
 
 struct migrator;
 
 /* Main thread: before any client is served, before the reactors stop, and after. */
-struct migrator *migrator_create(struct engine *engine);
+struct migrator *migrator_create(struct engine *engine, struct tls *tls);
 void migrator_stop(struct migrator *migrator);
 void migrator_free(struct migrator *migrator);
 
