@@ -11,6 +11,7 @@ enum { ORPHAN_TIME = 5000 };
 static void raise_epoch(struct machine *machine, struct member *member, uint64_t epoch) {
     if (epoch <= member->config_epoch) return;
     member->config_epoch = epoch;
+    if (epoch > machine->current_epoch) machine->current_epoch = epoch;
     machine_record(machine);
 }
 

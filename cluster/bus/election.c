@@ -4,6 +4,7 @@
 
 #include "cluster/bus/members.h"
 #include "cluster/bus/send.h"
+#include "cluster/bus/succession.h"
 
 enum {
     FIRST_DELAY = 500, /* for the FAIL to reach the voters; as much again is left to chance */
@@ -103,6 +104,7 @@ static void close_when_won(struct machine *machine) {
     if (votes < machine_quorum(machine)) return;
     machine_log(machine, LOG_LEVEL_NOTICE,
                 "Won the election of epoch %" PRIu64 ": this node is now a master", epoch);
+    succession_begin(machine, machine->myself->master);
     take_over(machine, epoch);
 }
 
@@ -145,6 +147,7 @@ static const char *objection_to(const struct machine *machine, const struct memb
                                 const struct packet_header *request) {
     if (request->current_epoch < machine->current_epoch) return "a later epoch has begun";
     if (request->current_epoch <= machine->last_vote_epoch) return "this epoch's vote is cast";
+    if (succession_is_pending(machine)) return "too few nodes know yet that this one is a master";
     if (!master) return "it is not the replica of a known master";
     if (!request->is_forced) {
         if (!(master->flags & FLAG_FAILED)) return "its master has not failed";

@@ -10,6 +10,7 @@
 #include "cluster/bus/members.h"
 #include "cluster/bus/nodes_file.h"
 #include "cluster/bus/send.h"
+#include "cluster/bus/succession.h"
 #include "core/base/memory.h"
 
 enum {
@@ -79,9 +80,7 @@ void machine_configure(struct machine *machine, const struct machine_settings *s
         myself->flags ^= FLAG_NO_FAILOVER;
         machine_record(machine);
     }
-    if (machine->version != version)
-        FOR_EACH_MEMBER (member, machine)
-            if (member_is_linked(member)) send_ping(machine, member);
+    if (machine->version != version) send_pings(machine);
     machine->is_unsettled = true;
     machine_settle(machine);
 }
@@ -263,7 +262,10 @@ void machine_end_save(struct machine *machine) {
                                         memcmp(old->slots, new->slots, SLOTS_SIZE) != 0));
     machine->durable = machine->saving;
     machine->has_new_view |= is_news;
-    if (is_news) send_news(machine, TO_EVERYONE);
+    if (is_news && succession_is_pending(machine))
+        send_pings(machine);
+    else if (is_news)
+        send_news(machine, TO_EVERYONE);
     election_note_saved(machine);
     machine->is_unsettled = true;
     machine_settle(machine);

@@ -42,6 +42,8 @@ struct bus_link {
     bool is_established, is_closed;
     bool is_proven;                /* its member has spoken on it */
     bool has_greeted, is_peer_new; /* see add_extensions */
+    uint64_t pings, pongs;
+    uint64_t telling_ping; /* the number of the first that this node sent as a master */
 };
 
 /* None of these may call the machine. */
@@ -81,6 +83,7 @@ struct member {
     int64_t replacement_voted_at; /* when a replica of it last got our vote */
     uint64_t vote_owed;           /* the epoch of our vote for it, until that is saved and sent */
     uint64_t vote_given;          /* the epoch of its last vote for us */
+    bool is_witness;              /* it has heard that this node is a master */
 
     char resolved[ADDRESS_SIZE]; /* where its name points: worth a try, but not yet believed */
     int64_t resolved_at;
@@ -156,6 +159,7 @@ struct machine {
 
     bool is_unsettled, has_new_view, knows_own_address;
     int64_t started_at, outnumbered_at, chores_at, complained_at;
+    char predecessor[ID_SIZE]; /* see succession.h */
     struct election election;
     struct handover handover;
     struct pause pause;

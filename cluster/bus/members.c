@@ -176,6 +176,8 @@ static void drop_duties(struct machine *machine) {
     machine->election = (struct election){0};
     machine->handover = (struct handover){0};
     machine->pause = (struct pause){0};
+    machine->predecessor[0] = '\0';
+    FOR_EACH_MEMBER (member, machine) member->vote_owed = 0;
     machine_reveal(machine);
 }
 

@@ -86,8 +86,11 @@ void nodes_file_write(const struct machine *machine, struct buffer *text) {
         write_state(machine, member, member_leader(member)->config_epoch, text);
         buffer_append(text, BYTES("\n"));
     }
-    buffer_format(text, "vars currentEpoch %" PRIu64 " lastVoteEpoch %" PRIu64 "\n",
+    buffer_format(text, "vars currentEpoch %" PRIu64 " lastVoteEpoch %" PRIu64,
                   machine->current_epoch, machine->last_vote_epoch);
+    /* Redis skips a variable that it does not know. */
+    if (machine->predecessor[0]) buffer_format(text, " predecessor %s", machine->predecessor);
+    buffer_append(text, BYTES("\n"));
 }
 
 /* Takes what comes before the first `mark` off `rest`, and the mark too; without one, all of it. */
@@ -205,6 +208,8 @@ static const char *read_variables(struct machine *machine, struct bytes line) {
                                                             : NULL;
         if (!value.length) return "a variable has no value";
         if (field && !read_number(value, INT64_MAX, field)) return "an epoch is not valid";
+        if (bytes_is(name, "predecessor") && !read_id(machine->predecessor, value))
+            return "the predecessor's ID is not valid";
     }
     return NULL;
 }

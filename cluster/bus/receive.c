@@ -5,6 +5,7 @@
 #include "cluster/bus/failure.h"
 #include "cluster/bus/members.h"
 #include "cluster/bus/send.h"
+#include "cluster/bus/succession.h"
 
 enum { COMPLAINT_PERIOD = 1000 };
 
@@ -110,6 +111,7 @@ static void hear_heartbeat(struct machine *machine, struct bus_link *link, struc
     }
     hear_extensions(machine, sender, packet);
     claims_hear_sender(machine, link, sender, header);
+    succession_note_heartbeat(machine, link, header);
     if (!link->is_inbound && header->type == PACKET_PONG) failure_note_pong(machine, sender);
     struct rumor rumor;
     for (size_t i = 0; i < packet->rumor_count; i++)

@@ -1,6 +1,7 @@
 #include "cluster/bus/send.h"
 
 #include "cluster/bus/members.h"
+#include "cluster/bus/succession.h"
 
 enum { LEAST_RUMORS = 3, PACKET_KEPT = 1 << 16 };
 
@@ -119,6 +120,7 @@ void send_heartbeat(struct machine *machine, struct bus_link *link, enum packet_
     begin(machine, type);
     add_gossip(machine, link->member);
     add_extensions(machine, link);
+    if (type != PACKET_PONG) succession_note_ping(machine, link);
     transmit(machine, link, type);
 }
 
@@ -126,6 +128,11 @@ void send_ping(struct machine *machine, struct member *member) {
     if (!member->ping_sent) member->ping_sent = machine->now;
     send_heartbeat(machine, member->outbound,
                    member->flags & FLAG_MEET ? PACKET_MEET : PACKET_PING);
+}
+
+void send_pings(struct machine *machine) {
+    FOR_EACH_MEMBER (member, machine)
+        if (member_is_linked(member)) send_ping(machine, member);
 }
 
 void send_news(struct machine *machine, enum audience audience) {
@@ -165,11 +172,12 @@ void send_vote_request(struct machine *machine, uint64_t epoch, bool is_forced) 
 }
 
 void send_vote(struct machine *machine, const struct member *candidate, uint64_t epoch) {
+    struct bus_link *link = member_is_linked(candidate) ? candidate->outbound : candidate->inbound;
+    succession_tell(machine, link);
     struct packet_header header = header_of(machine, PACKET_VOTE);
     header.current_epoch = epoch;
     packet_begin(&machine->packet, &header);
-    transmit(machine, member_is_linked(candidate) ? candidate->outbound : candidate->inbound,
-             PACKET_VOTE);
+    transmit(machine, link, PACKET_VOTE);
 }
 
 void send_pause_request(struct machine *machine) {

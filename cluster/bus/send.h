@@ -6,6 +6,7 @@
 
 void send_heartbeat(struct machine *machine, struct bus_link *link, enum packet_type type);
 void send_ping(struct machine *machine, struct member *member);
+void send_pings(struct machine *machine);
 
 enum audience { TO_EVERYONE, TO_VOTERS, TO_SHARD };
 
