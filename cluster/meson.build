@@ -18,6 +18,7 @@ cluster_sources = files(
   'bus/send.c',
   'bus/sockets.c',
   'bus/store.c',
+  'bus/succession.c',
   'bus/view.c',
   'commands.c',
   'commands_describe.c',

@@ -34,6 +34,7 @@ programs = {
   'simulation': ['simulation/main.c', 'simulation/crash.c', 'simulation/workload.c',
                  'simulation/world.c'],
   'chaos': ['simulation/chaos.c', 'simulation/workload.c', 'simulation/world.c'],
+  'cluster': ['simulation/cluster.c', 'simulation/cluster_world.c'],
   'transfers': ['simulation/transfers.c', 'simulation/world.c'],
 }
 
