@@ -4,6 +4,7 @@ unit_tests = [
   'unit/test_zset.c',
   'unit/test_bitmap.c',
   'unit/test_channel.c',
+  'unit/test_bus.c', 'simulation/cluster_world.c',
   'unit/test_config.c',
   'unit/test_confinement.c',
   'unit/test_engine.c', 'simulation/world.c',
@@ -41,8 +42,10 @@ programs = {
 # libFuzzer targets. `./dev fuzz NAME SECONDS` runs fuzz/fuzz_NAME.c.
 fuzz_targets = [
   'fuzz/fuzz_aof.c',
+  'fuzz/fuzz_bus.c',
   'fuzz/fuzz_config.c',
   'fuzz/fuzz_hyperloglog.c',
+  'fuzz/fuzz_nodes_file.c',
   'fuzz/fuzz_rdb.c',
   'fuzz/fuzz_reader.c',
   'fuzz/fuzz_script.c',
