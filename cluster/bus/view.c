@@ -15,12 +15,10 @@ static struct slot_map *make_map(const struct machine *machine, const struct mem
     map->myself = machine->myself->index;
     map->my_master = index_of(master);
     map->node_count = machine->member_count;
-    const struct stance *durable = &machine->durable;
-    for (unsigned slot = 0; slot < SLOT_COUNT; slot++) {
-        const struct member *owner = machine->owner[slot];
-        if (owner == machine->myself && (durable->master[0] || !slots_has(durable->slots, slot)))
-            owner = master;
-        map->owner[slot] = index_of(owner);
+    memset(map->owner, UINT8_MAX, sizeof map->owner); /* SLOT_NOBODY */
+    memset(map->migrating_to, UINT8_MAX, sizeof map->migrating_to);
+    memset(map->importing_from, UINT8_MAX, sizeof map->importing_from);
+    FOR_EACH_SLOT (slot, machine->marked) {
         map->migrating_to[slot] = index_of(machine->migrating_to[slot]);
         map->importing_from[slot] = index_of(machine->importing_from[slot]);
     }
@@ -29,7 +27,14 @@ static struct slot_map *make_map(const struct machine *machine, const struct mem
         *node = (struct slot_node){.port = member_port(member, false),
                                    .tls_port = member_port(member, true)};
         name_set(node->endpoint, member_endpoint(machine, member));
+        for (unsigned slot, end = 0;
+             member->slot_count && slots_next_run(member->slots, &slot, &end);)
+            while (slot < end) map->owner[slot++] = member->index;
     }
+    const struct stance *durable = &machine->durable;
+    FOR_EACH_SLOT (slot, machine->myself->slots)
+        if (durable->master[0] || !slots_has(durable->slots, slot))
+            map->owner[slot] = index_of(master);
     return map;
 }
 
