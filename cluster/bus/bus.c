@@ -231,8 +231,12 @@ struct bus *bus_create(const struct bus_host *host, const struct config *config)
     bus->wake = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC);
     CHECK(bus->wake >= 0);
     if (choose_port(bus, config) && load(bus, config) && sockets_listen(bus, config) &&
-        store_save_first(bus))
+        store_save_first(bus)) {
+        /* Already, as a command may wait for a save before the bus starts. */
+        CHECK(pthread_create(&bus->store.thread, NULL, store_run, bus) == 0);
+        bus->store.is_running = true;
         return bus;
+    }
     bus_free(bus);
     return NULL;
 }
@@ -242,21 +246,21 @@ void bus_start(struct bus *bus) {
     machine->started_at = machine->now;
     bus->resolver = resolver_start(random_next(&machine->random));
     bus->is_running = true;
-    CHECK(pthread_create(&bus->store.thread, NULL, store_run, bus) == 0);
     CHECK(pthread_create(&bus->thread, NULL, run, bus) == 0);
     bus_unlock(bus);
 }
 
 void bus_stop(struct bus *bus) {
-    if (!bus->is_running) return;
+    if (!bus->store.is_running) return;
     bus_lock(bus);
-    bus->is_running = false;
+    bus->store.is_running = false;
     bus->is_stopping = true;
     pthread_cond_signal(&bus->store.has_work);
     pthread_cond_broadcast(&bus->store.has_tried);
     bus_unlock(bus);
-    pthread_join(bus->thread, NULL);
     pthread_join(bus->store.thread, NULL);
+    if (!bus->is_running) return;
+    pthread_join(bus->thread, NULL);
     resolver_end(bus->resolver);
 }
 

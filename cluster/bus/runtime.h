@@ -39,6 +39,7 @@ struct bus_store {
     char path[PATH_MAX];
     int descriptor; /* holds the file's lock */
     pthread_t thread;
+    bool is_running;
     pthread_cond_t has_work, has_tried;
     uint64_t failed_version; /* of the last save that failed, and its errno */
     int failure;
