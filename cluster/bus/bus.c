@@ -112,11 +112,11 @@ static void *run(void *context) {
     pthread_setname_np(pthread_self(), "bus");
     struct machine *machine = bus_lock(bus);
     for (int64_t tick_at = 0; !bus->is_stopping;) {
-        /* A manual failover holds up the master's writes, so it gets every turn. */
-        if (machine->now >= tick_at || machine->handover.deadline) {
+        if (machine->now >= tick_at) {
             for (struct resolution answer; resolver_take(bus->resolver, &answer);)
                 machine_resolved(machine, answer.id, answer.ip);
-            tick_at = machine->now + machine_tick(machine);
+            machine_tick(machine);
+            tick_at = machine->now + MACHINE_TICK;
         }
         int64_t timeout = send_published(bus);
         share(bus);
@@ -125,6 +125,7 @@ static void *run(void *context) {
             bus->host.view_changed(bus->host.context);
         }
         if (timeout > tick_at - machine->now) timeout = tick_at - machine->now;
+        if (timeout > 1 && machine_awaits_progress(machine)) timeout = 1;
         sockets_poll(bus, (int)timeout);
     }
     sockets_close(bus);

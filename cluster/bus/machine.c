@@ -14,8 +14,6 @@
 #include "core/base/memory.h"
 
 enum {
-    TICK = 100,
-    HANDOVER_TICK = 5, /* writes are paused, and the replica's offset is awaited */
     CHORE_PERIOD = 1000,
     RESOLVE_PERIOD = 1000,
     /* A master that starts or rejoins waits, to hear whether it has been replaced. */
@@ -188,7 +186,7 @@ static bool is_link_stuck(const struct machine *machine, const struct member *me
     if (!member->ping_sent) return false;
     int64_t since = member->outbound->heard_at;
     int64_t waited = machine->now - (member->ping_sent > since ? member->ping_sent : since);
-    int64_t patience = machine_patience(machine, 4 * TICK);
+    int64_t patience = machine_patience(machine, 4 * MACHINE_TICK);
     bool is_busy = member->outbound->is_proven && machine->now - member->heard_at <= patience / 2;
     return waited > (is_busy ? 2 * patience : patience / 2);
 }
@@ -215,7 +213,7 @@ static void do_chores(struct machine *machine) {
     claims_consider_migration(machine);
 }
 
-int64_t machine_tick(struct machine *machine) {
+void machine_tick(struct machine *machine) {
     bool suspects_voter = false;
     for (size_t i = machine->member_count; i-- > 0;) {
         struct member *member = machine->members[i];
@@ -237,7 +235,6 @@ int64_t machine_tick(struct machine *machine) {
     machine->is_unsettled = true;
     machine_settle(machine);
     if (suspects_voter && member_is_voter(machine->myself)) send_news(machine, TO_VOTERS);
-    return machine->handover.has_offset && !machine->handover.is_ready ? HANDOVER_TICK : TICK;
 }
 
 void machine_begin_save(struct machine *machine, struct buffer *text) {

@@ -10,6 +10,7 @@
 
 enum {
     MEMBERS_MAX = 4096, /* handshakes included; also the most bans */
+    MACHINE_TICK = 100, /* milliseconds between calls of machine_tick */
     BAN_SECONDS = 60,
     BUS_PORT_DISTANCE = 10000,
 };
@@ -186,8 +187,13 @@ void machine_configure(struct machine *machine, const struct machine_settings *s
 
 void machine_note_progress(struct machine *machine, struct bus_progress progress);
 
-/* Returns in how many milliseconds it wants the next. */
-int64_t machine_tick(struct machine *machine);
+/* Whether a master has paused its writes until this replica catches up, so that progress should be
+ * noted often. */
+static inline bool machine_awaits_progress(const struct machine *machine) {
+    return machine->handover.has_offset && !machine->handover.is_ready;
+}
+
+void machine_tick(struct machine *machine);
 
 /* Call after any change from outside the machine. Its own entry points do. */
 void machine_settle(struct machine *machine);

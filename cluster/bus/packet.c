@@ -219,8 +219,11 @@ void packet_begin(struct buffer *output, const struct packet_header *header) {
     put(data + AT_BUS_PORT, 2, header->address.bus_port);
     put(data + AT_FLAGS, 2, header->flags);
     put(data + AT_STATE, 1, header->is_down);
+    /* Later servers send extensions only to a node that sets this mark, even with none of its own.
+     */
+    unsigned marks = header->type <= PACKET_MEET ? MARK_EXTENDED : 0;
     put(data + AT_MARKS, 1,
-        (header->is_paused ? MARK_PAUSED : 0) | (header->is_forced ? MARK_FORCED : 0));
+        marks | (header->is_paused ? MARK_PAUSED : 0) | (header->is_forced ? MARK_FORCED : 0));
 }
 
 void packet_add_rumor(struct buffer *output, const struct rumor *rumor) {
@@ -247,7 +250,6 @@ void packet_add_extension(struct buffer *output, const struct extension *extensi
     if (extension->type == EXTENSION_BAN)
         put(data + EXTENSION_HEAD + ID_LENGTH, 8, extension->seconds);
     count_one(output->data + AT_EXTENSION_COUNT);
-    output->data[AT_MARKS] |= MARK_EXTENDED;
 }
 
 void packet_add_failure(struct buffer *output, const char *id) {

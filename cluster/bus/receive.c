@@ -85,7 +85,7 @@ static void hear_extensions(struct machine *machine, struct member *sender,
         if (extension.type == EXTENSION_BAN) hear_ban(machine, sender, &extension);
     }
     if (name_set(sender->hostname, hostname)) machine_reveal(machine);
-    if (name_set(sender->label, label)) machine_record(machine);
+    if (shard[0] && name_set(sender->label, label)) machine_record(machine);
     if (packet->header.master[0]) return;
     member_make_master(machine, sender); /* first, or it would inherit a shard over this one */
     if (shard[0] && name_set(sender->shard, shard)) machine_record(machine);

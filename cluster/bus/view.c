@@ -69,6 +69,7 @@ void machine_note_progress(struct machine *machine, struct bus_progress progress
         progress.offset =
             machine->now - machine->progress_at < MOMENT ? machine->progress.offset : 0;
     machine->progress = progress;
+    if (machine->handover.deadline) machine->is_unsettled = true;
 }
 
 void machine_note_keys(struct machine *machine, const uint8_t *slots) {

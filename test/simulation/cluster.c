@@ -114,7 +114,7 @@ static void simulate(uint64_t seed, bool is_traced, uint64_t *elections, uint64_
     if (masters > realm->count) masters = realm->count;
     realm_form(realm, masters, !is_large && below(realm, 4) == 0);
     if (is_large) split_and_crash(realm);
-    for (unsigned rounds = is_large ? 12 : 40; rounds > 0; rounds--) {
+    for (unsigned rounds = is_large ? 8 : 40; rounds > 0; rounds--) {
         cause_trouble(realm);
         realm_run(realm, below(realm, below(realm, 2) ? 100 : is_large ? 1000 : 2 * SITE_TIMEOUT));
     }

@@ -251,7 +251,8 @@ static void step(struct site *site) {
     if (now < site->tick_at) return;
     answer_questions(site);
     move_data(site);
-    site->tick_at = now + machine_tick(site->machine);
+    machine_tick(site->machine);
+    site->tick_at = now + MACHINE_TICK;
     observe(site);
 }
 
@@ -282,7 +283,7 @@ void site_start(struct site *site) {
     store(site);
     machine_end_save(site->machine);
     site->was_replica = site->machine->myself->master;
-    site->tick_at = realm->now + up_to(realm, 100);
+    site->tick_at = realm->now + up_to(realm, MACHINE_TICK);
 }
 
 static size_t count_ends(const struct realm *realm) {
