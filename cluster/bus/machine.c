@@ -39,6 +39,7 @@ struct machine *machine_create(const struct machine_host *host,
     machine->host = *host;
     machine->settings = *settings;
     machine->random.state = seed;
+    machine->members = memory_reallocate_uncounted(NULL, sizeof(struct member *));
     machine->now = machine->started_at = now;
     machine->progress = (struct bus_progress){.data_age = INT64_MAX, .is_loading = true};
     if (!nodes_file_read(machine, file, error)) {
