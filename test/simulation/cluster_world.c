@@ -396,6 +396,7 @@ static void write_files(struct realm *realm, unsigned masters) {
 
 void realm_form(struct realm *realm, unsigned masters, bool by_meeting) {
     struct site *sites = realm->sites;
+    CHECK(masters > 0);
     if (!by_meeting) write_files(realm, masters);
     for (unsigned i = 0; i < realm->count; i++) site_start(&sites[i]);
     if (by_meeting) {
