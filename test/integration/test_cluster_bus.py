@@ -3,7 +3,9 @@
 What takes timeouts to show is in test/unit/test_bus.c, on a simulated clock.
 """
 
+import contextlib
 import os
+import random
 import re
 import socket
 import struct
@@ -137,9 +139,18 @@ def test_a_second_server_cannot_use_the_file(start_node):
     assert "another server is using it" in refusal(node.server.folder)
 
 
+def free_high_port():
+    """Above those that the kernel gives to connections."""
+    for port in random.SystemRandom().sample(range(61000, 65536), 100):
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
+    raise OSError("no free port on 127.0.0.1")
+
+
 def test_ports_and_addresses_that_cannot_work_are_refused(start_node, tmp_path):
     node = start_node()
-    assert "at most 55535" in refusal(tmp_path, "--port", 55536)
+    assert "at most 55535" in refusal(tmp_path, "--port", free_high_port())
     assert "cluster bus cannot listen" in refusal(tmp_path, "--cluster-port", node.address[1])
     assert "must be an IP address" in node("CONFIG", "SET", "cluster-announce-ip", "a b").text
 
