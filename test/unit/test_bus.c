@@ -203,7 +203,7 @@ Test(bus, a_successor_that_nobody_has_heard_of_does_not_vote_even_after_a_restar
     realm_run(realm, 100);
     site_crash(&sites[3]);
     site_start(&sites[3]);
-    realm_run(realm, 500);
+    realm_run(realm, SITE_TIMEOUT); /* for its links to be made again */
     /* Each side now has two of three masters, as it counts them. */
     election_begin_handover(sites[4].machine, HANDOVER_FORCED);
     realm_run(realm, SITE_TIMEOUT);
