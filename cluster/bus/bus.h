@@ -16,7 +16,7 @@ struct bus_progress {
     bool is_loading;  /* or it has not yet taken up the role of the latest view */
 };
 
-/* What the bus needs from the rest of the node. They are called on the bus's thread, and must not
+/* What the bus needs from the rest of the node. They are called on the bus's threads, and must not
  * wait or call the bus. */
 struct bus_host {
     void *context;

@@ -153,7 +153,8 @@ def test_a_long_script_causes_no_failover(start_node):
     master, *_ = form(nodes[:3], nodes[3:])
     epoch = master.state()["cluster_current_epoch"]
     master.must("EVAL", "local stop = redis.call('TIME')[1] + ARGV[1] "
-                        "while redis.call('TIME')[1] + 0 < stop do end", 0, NODE_TIMEOUT * 3 // 1000)
+                        "while redis.call('TIME')[1] + 0 < stop do end",
+                0, NODE_TIMEOUT * 3 // 1000)
     assert master.is_master() and nodes[3].follows(master)
     assert all(node.state()["cluster_current_epoch"] == epoch for node in nodes)
 

@@ -83,8 +83,9 @@ def in_own_network(scenario):
             with contextlib.ExitStack() as running:
                 scenario(Network(start_server, running))
             return
-        wrapper = in_namespaces(["--net"], "ip link set lo up && ip link add trial type veth && "
-                                "nft 'add table t; add chain t c {type nat hook input priority 0;}'")
+        wrapper = in_namespaces(
+            ["--net"], "ip link set lo up && ip link add trial type veth && "
+            "nft 'add table t; add chain t c {type nat hook input priority 0;}'")
         variables = {name: value for name, value in os.environ.items() if "PYTEST" not in name}
         result = subprocess.run(
             [*wrapper, sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--basetemp",
