@@ -14,9 +14,7 @@
 #include "core/keyspace/observed.h"
 #include "persist/aof/aof.h"
 #include "persist/saver.h"
-#include "server/process.h"
 #include "shards/blocking.h"
-#include "shards/budget.h"
 #include "shards/hub.h"
 #include "shards/origin.h"
 #include "shards/session.h"
@@ -81,29 +79,28 @@ static void server_section(struct info *info) {
     listeners_describe(info);
 }
 
-struct session_totals {
-    int64_t count, blocked, timed, memory, largest_input, largest_output;
-};
-
 static void add_sessions(struct origin *origin, struct session_totals *totals) {
     FOR_EACH_LINK (member, &origin->sessions) {
         struct session *session = LINK_OWNER(member, struct session, member);
         if (!session_is_listed(session)) continue;
-        int64_t input = (int64_t)reader_memory(&session->reader);
-        int64_t output = (int64_t)origin->engine->host.unsent(session->link);
+        struct client_memory memory = client_memory_of(session);
+        int64_t input = (int64_t)(memory.input + memory.arguments), output = (int64_t)memory.output;
         totals->count++;
+        totals->count_of[origin->index]++;
         totals->blocked += blocking_holds(session);
         totals->timed += session->waiter && session->waiter->places && session->waiter->deadline;
-        totals->memory += (int64_t)sizeof *session + input + output;
+        totals->memory += (int64_t)memory.total;
+        if (session->role == CLIENT_IS_REPLICA) totals->replica_memory += (int64_t)memory.total;
         if (input > totals->largest_input) totals->largest_input = input;
         if (output > totals->largest_output) totals->largest_output = output;
     }
 }
 
-static struct session_totals all_sessions(struct engine *engine) {
-    struct session_totals totals = {0};
-    for (unsigned i = 0; i < engine->shard_count; i++) add_sessions(&engine->origins[i], &totals);
-    return totals;
+const struct session_totals *info_sessions(struct info *info) {
+    for (unsigned i = 0; !info->has_sessions && i < info->engine->shard_count; i++)
+        add_sessions(&info->engine->origins[i], &info->sessions);
+    info->has_sessions = true;
+    return &info->sessions;
 }
 
 static void put_blocking_keys(struct info *info) {
@@ -121,7 +118,7 @@ static void put_blocking_keys(struct info *info) {
 }
 
 static void clients_section(struct info *info) {
-    struct session_totals totals = all_sessions(info->engine);
+    struct session_totals totals = *info_sessions(info);
     info_put(info, "connected_clients", totals.count);
     const struct node *node = info->server->node;
     info_put(info, "cluster_connections",
@@ -153,36 +150,35 @@ static void put_script_memory(struct info *info) {
 
 static void memory_section(struct info *info) {
     struct engine *engine = info->engine;
-    budget_settle(engine);
-    int64_t used = budget_used(engine);
-    int64_t peak = atomic_load(&engine->peak_memory);
-    int64_t startup = info->server->startup_memory;
-    int64_t resident = process_resident_bytes();
-    int64_t clients = all_sessions(engine).memory;
+    struct memory_figures memory = info_memory_figures(info);
     int64_t pending = 0;
     int64_t freed = 0;
     for (unsigned i = 0; i < engine->shard_count; i++) {
         pending += (int64_t)keyspace_garbage_count(engine->keyspaces[i]);
         freed += (int64_t)engine->keyspaces[i]->garbage_collected;
     }
-    info_put_bytes(info, "used_memory", used);
-    info_put_bytes(info, "used_memory_rss", resident);
-    info_put_bytes(info, "used_memory_peak", peak);
-    info_put_ratio(info, "used_memory_peak_perc", 100 * (double)used / (double)peak, "%");
-    info_put(info, "used_memory_overhead", startup);
-    info_put(info, "used_memory_startup", startup);
-    info_put(info, "used_memory_dataset", used > startup ? used - startup : 0);
+    info_put_bytes(info, "used_memory", memory.used);
+    info_put_bytes(info, "used_memory_rss", memory.resident);
+    info_put_bytes(info, "used_memory_peak", memory.peak);
+    info_put_ratio(info, "used_memory_peak_perc", 100 * info_ratio(memory.used, memory.peak), "%");
+    info_put(info, "used_memory_overhead", memory.overhead);
+    info_put(info, "used_memory_startup", memory.startup);
+    info_put(info, "used_memory_dataset", memory.dataset);
+    info_put_ratio(info, "used_memory_dataset_perc", 100 * info_ratio(memory.dataset, memory.grown),
+                   "%");
     info_put_bytes(info, "total_system_memory", sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE));
     put_script_memory(info);
     info_put_bytes(info, "maxmemory", info->config->maxmemory);
     info_put_text(info, "maxmemory_policy", config_policy_name(info->config->maxmemory_policy));
-    info_put_ratio(info, "mem_fragmentation_ratio", (double)resident / (double)(used + clients),
+    info_put_ratio(info, "mem_fragmentation_ratio", info_ratio(memory.resident, memory.accounted),
                    "");
-    info_put(info, "mem_fragmentation_bytes", resident - used - clients);
+    info_put(info, "mem_fragmentation_bytes", memory.resident - memory.accounted);
     info_put(info, "mem_not_counted_for_evict", 0);
-    info_put(info, "mem_total_replication_buffers",
-             (int64_t)replication_statistics(info->server->replication, false).memory);
-    info_put(info, "mem_clients_normal", clients);
+    info_put(info, "mem_replication_backlog", memory.backlog);
+    info_put(info, "mem_total_replication_buffers", memory.backlog);
+    info_put(info, "mem_clients_slaves", memory.replicas);
+    info_put(info, "mem_clients_normal", memory.clients);
+    info_put(info, "mem_aof_buffer", memory.aof);
     info_put_text(info, "mem_allocator", memory_allocator());
     info_put(info, "active_defrag_running", 0);
     info_put(info, "lazyfree_pending_objects", pending);
@@ -259,13 +255,17 @@ static void shards_section(struct info *info) {
             keys += shard->keyspace.databases[database]->table.count;
             expires += shard->keyspace.databases[database]->deadline_count;
         }
-        struct session_totals sessions = {0};
-        add_sessions(&engine->origins[i], &sessions);
         buffer_format(&info->text,
-                      "shard%u:keys=%zu,expires=%zu,clients=%" PRId64 ",batches=%" PRIu64
-                      ",borrowed=%" PRIu64 ",lent=%" PRIu64 "\r\n",
-                      i, keys, expires, sessions.count, shard->batches_run, shard->batches_borrowed,
-                      shard->times_lent);
+                      "shard%u:keys=%zu,expires=%zu,clients=%" PRIu32 ",batches=%" PRIu64
+                      ",borrowed=%" PRIu64 ",lent=%" PRIu64 ",stalls=%" PRIu64 ",cpu_usec=%" PRId64,
+                      i, keys, expires, info_sessions(info)->count_of[i], shard->batches_run,
+                      shard->batches_borrowed, shard->times_lent,
+                      engine->origins[i].counters.reactor_stalls,
+                      reactors_cpu_microseconds(info->server->reactors, i));
+#define PUT_COUNTER(name) \
+    buffer_format(&info->text, "," #name "=%" PRIu64, shard->keyspace.counters.name);
+        KEYSPACE_COUNTERS(PUT_COUNTER)
+        buffer_format(&info->text, "\r\n");
     }
 }
 
@@ -318,14 +318,27 @@ static bool is_wanted(const struct call *call, const struct section *section) {
     return call->argc == 1 && section->is_default;
 }
 
-static void info_command(struct call *call) {
+struct info info_begin(struct call *call) {
     const struct server *server = call->server;
-    struct info info = {{0}, server, server->engine, call->config, call->now, call};
-    for (size_t i = 0; i < COUNT_OF(sections); i++) {
-        if (!is_wanted(call, &sections[i])) continue;
-        buffer_format(&info.text, "%s# %s\r\n", info.text.length ? "\r\n" : "", sections[i].title);
-        sections[i].write(&info);
-    }
+    return (struct info){{0}, server, server->engine, call->config, call->now, call};
+}
+
+static void write_section(struct info *info, const struct section *section) {
+    buffer_format(&info->text, "%s# %s\r\n", info->text.length ? "\r\n" : "", section->title);
+    section->write(info);
+}
+
+void info_write_for_metrics(struct call *call, struct buffer *text) {
+    struct info info = info_begin(call);
+    for (size_t i = 0; i < COUNT_OF(sections); i++)
+        if (sections[i].write != info_latency_section) write_section(&info, &sections[i]);
+    *text = info.text;
+}
+
+static void info_command(struct call *call) {
+    struct info info = info_begin(call);
+    for (size_t i = 0; i < COUNT_OF(sections); i++)
+        if (is_wanted(call, &sections[i])) write_section(&info, &sections[i]);
     reply_verbatim(call->reply, buffer_bytes(&info.text));
     buffer_free(&info.text);
 }

@@ -127,6 +127,7 @@ void server_reset_statistics(struct server *server) {
         struct origin *origin = &engine->origins[i];
         origin->counters = origin->samples[0].counters = origin->samples[1].counters =
             (struct origin_counters){0};
+        hot_keys_reset(&origin->hot_keys);
         engine->keyspaces[i]->counters = (struct keyspace_counters){0};
         engine->keyspaces[i]->garbage_collected = 0;
     }

@@ -32,7 +32,11 @@ static bool read_settings(struct meter *meter, struct origin *runner) {
     meter->slow_from = slowlog_threshold(config);
     uint64_t monitored = in_nanoseconds(config->latency_monitor_threshold, 1000000);
     if (monitored && monitored < meter->slow_from) meter->slow_from = monitored;
-    return meter->keeps_histograms || meter->slow_from != UINT64_MAX;
+    bool wants_time = meter->keeps_histograms || meter->slow_from != UINT64_MAX;
+    /* The stall detector can name a command without its time. */
+    uint64_t blamed = stall_blame_threshold(config);
+    if (blamed < meter->slow_from) meter->slow_from = blamed;
+    return wants_time;
 }
 
 void meter_restart(struct meter *meter, struct origin *runner) {
@@ -50,6 +54,8 @@ void meter_add_time_slowly(struct meter *meter, const struct call *call, uint64_
     if (nanoseconds >= slowlog_threshold(engine->config) &&
         !(command->flags & COMMAND_SKIP_SLOWLOG))
         slowlog_add(engine, call, nanoseconds / 1000);
+    if (nanoseconds >= stall_blame_threshold(engine->config))
+        stall_blame(&meter->runner->pulse, call, nanoseconds);
     latency_note(engine, command->flags & COMMAND_FAST ? LATENCY_FAST_COMMAND : LATENCY_COMMAND,
                  nanoseconds);
     if (meter->lap) meter->lap = stopwatch_read(meter->stopwatch);

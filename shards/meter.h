@@ -1,5 +1,5 @@
-/* Counts and times the commands that one thread runs in a row, for its tally, the slow log and the
- * latency monitor. Only the thread of `runner` may use it.
+/* Counts and times the commands that one thread runs in a row, for its tally, the slow log, the
+ * latency monitor and the stall detector. Only the thread of `runner` may use it.
  *
  * This is on by default and every command pays for it. So the clock is read once for each: one
  * command's end is the next one's start. While nothing wants the time, it is not read at all. */
@@ -15,7 +15,7 @@ struct meter {
     struct command_tally *commands;
     struct stopwatch stopwatch;
     uint64_t lap;       /* when the last command ended; 0 while nothing wants the time */
-    uint64_t slow_from; /* nanoseconds from which the slow log or the monitor may want a command */
+    uint64_t slow_from; /* nanoseconds from which a command may be worth a record */
     bool keeps_histograms;
 };
 
@@ -30,6 +30,7 @@ struct meter_start {
 void meter_restart(struct meter *meter, struct origin *runner);
 
 static inline struct meter_start meter_begin(const struct meter *meter, const struct call *call) {
+    stall_note(&meter->runner->pulse, call->command->name);
     return (struct meter_start){meter->lap, reply_mark(call->reply)};
 }
 
@@ -44,7 +45,7 @@ static inline uint64_t meter_lap(struct meter *meter, struct meter_start start) 
 static inline struct meter_start meter_begin_nested(struct meter *meter, const struct call *call) {
     if (call->nesting == NESTED_IN_SCRIPT && meter->lap)
         meter->lap = stopwatch_read(meter->stopwatch);
-    return meter_begin(meter, call);
+    return (struct meter_start){meter->lap, reply_mark(call->reply)};
 }
 
 /* After any command but a piece. */

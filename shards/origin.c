@@ -27,6 +27,10 @@ void origin_init(struct origin *origin, struct engine *engine, unsigned index, u
     link_init(&origin->ready);
     link_init(&origin->waiting);
     link_init(&origin->postponed);
+    link_init(&origin->backed_up);
+    link_init(&origin->ledger.touched);
+    link_init(&origin->ledger.sending);
+    origin->hot_keys.random = (struct random){~seed};
     origin->own_session = session_open_own(origin);
 }
 
@@ -42,6 +46,7 @@ void origin_free(struct origin *origin) {
     buffer_free(&origin->scratch);
     buffer_free(&origin->reply);
     arena_free(&origin->spare_arena);
+    hot_keys_reset(&origin->hot_keys);
 }
 
 void origin_notify(struct origin *origin) {
@@ -143,6 +148,7 @@ void origin_begin_turn(struct origin *origin) {
         origin->samples[0] = origin->samples[1];
         origin->samples[1] = (struct origin_sample){origin->now, origin->counters};
     }
+    client_memory_begin_turn(origin);
     bool has_gone_back = origin->next_sweep > origin->now + SWEEP_PERIOD;
     if (has_gone_back || !needs_sweeping(origin)) origin->next_sweep = 0;
     if (needs_sweeping(origin) && origin->now >= origin->next_sweep) sweep_sessions(origin);
@@ -172,6 +178,7 @@ bool origin_publish(struct origin *origin) {
         return false;
     }
     origin->published++;
+    hot_keys_see(&origin->hot_keys, batch);
     shard_submit(origin, batch);
     return true;
 }
@@ -188,6 +195,7 @@ static bool deliver(struct origin *origin) {
     if (wanted > origin->mailbox.released)
         origin->mailbox.released = commit_released(origin, wanted);
     if (wanted > origin->mailbox.released) return false;
+    stall_note(&origin->pulse, "the delivery of replies");
     if (deliver_pushes(origin, batch ? batch->ticket : UINT64_MAX)) return true;
     if (!is_finished) return false;
     if (batch->commit_number) commit_drop_unsafe(batch);
@@ -210,6 +218,7 @@ static bool run_errand(struct origin *origin) {
         shard_is_runnable(own_shard(origin)) ? origin->index : shard_set_next(&origin->errands, 0);
     if (index == NO_SHARD || origin->is_inside_script) return false;
     shard_set_remove(&origin->errands, index);
+    stall_note(&origin->pulse, "expiry or a snapshot");
     return shard_serve(&origin->engine->shards[index], origin);
 }
 
@@ -224,13 +233,17 @@ bool origin_step(struct origin *origin) {
     if (origin_publish(origin)) return true;
     if (origin->steps_left == 0) return false;
     origin->steps_left--;
+    if (UNLIKELY(origin->ledger.wants_eviction) && client_memory_admit(origin)) return true;
     return task_admit(origin) || deliver(origin) || run_errand(origin) || resume_sessions(origin);
 }
 
 int origin_end_turn(struct origin *origin) {
     buffer_reset(&origin->scratch, KEPT_SCRATCH);
     buffer_reset(&origin->reply, KEPT_SCRATCH);
-    if (origin->steps_left == 0) return 0;
+    bool has_work = client_memory_end_turn(origin);
+    FOR_EACH_LINK (link, &origin->backed_up)
+        has_work |= session_review_backlog(LINK_OWNER(link, struct session, backlog_link));
+    if (has_work || origin->steps_left == 0) return 0;
     if (atomic_exchange(&origin->activity, ASLEEP) == NOTIFIED) return 0;
     int64_t time = next_upkeep(origin);
     if (heap_earliest(&origin->timers) < time) time = heap_earliest(&origin->timers) + 1;

@@ -8,8 +8,11 @@
 #include "core/base/heap.h"
 #include "core/base/link.h"
 #include "core/base/random.h"
+#include "shards/client_memory.h"
 #include "shards/engine.h"
+#include "shards/hot_keys.h"
 #include "shards/mailbox.h"
+#include "shards/stall.h"
 
 /* Each row is a field of INFO's stats section. */
 #define ORIGIN_COUNTERS(COUNTER)                      \
@@ -20,6 +23,9 @@
     COUNTER(rejected_connections)                     \
     COUNTER(total_error_replies)                      \
     COUNTER(total_reads_processed)                    \
+    COUNTER(evicted_clients)                          \
+    COUNTER(eventloop_cycles)                         \
+    COUNTER(reactor_stalls)                           \
     COUNTER(client_query_buffer_limit_disconnections) \
     COUNTER(client_output_buffer_limit_disconnections)
 
@@ -59,6 +65,7 @@ struct origin {
     struct link ready;     /* sessions that can go on as soon as there is room in a batch */
     struct link waiting;   /* sessions that wait for their replies */
     struct link postponed; /* sessions that wait for the end of a pause */
+    struct link backed_up; /* sessions that wait for their clients to read */
     struct heap timers;    /* of blocked sessions */
     unsigned interested[INTEREST_KINDS]; /* how many sessions have each */
     int64_t next_sweep;                  /* 0 if none is planned */
@@ -78,6 +85,9 @@ struct origin {
     struct origin_counters counters;
     struct origin_sample samples[2]; /* the older first */
     struct tally tally;
+    struct client_ledger ledger;
+    struct hot_keys hot_keys;
+    struct pulse pulse;
 };
 
 void origin_init(struct origin *origin, struct engine *engine, unsigned index, uint64_t seed);

@@ -131,10 +131,12 @@ static int take_turn(struct reactor *reactor, bool is_draining) {
             session_drop(LINK_OWNER(member, struct session, member));
     }
     origin->is_dispatching = true;
+    stall_note(&origin->pulse, "the network");
     loop_dispatch(reactor->loop);
     origin->is_dispatching = false;
     while (origin_step(origin)) {
     }
+    stall_note(&origin->pulse, "the network");
     loop_flush(reactor->loop);
     return origin_end_turn(origin);
 }
@@ -145,6 +147,7 @@ static void host_take_turn(void *context, unsigned index) {
     loop_wait(reactor->loop, 0);
     enter_turn(reactor);
     take_turn(reactor, false);
+    stall_note(&reactor->origin->pulse, "a busy script");
 }
 
 static void serve(struct reactor *reactor) {
@@ -155,7 +158,9 @@ static void serve(struct reactor *reactor) {
         enum phase phase = atomic_load(&group->phase);
         if (phase == PHASE_ENDING) return;
         enter_turn(reactor);
+        stall_begin_turn(group->detector, reactor->origin);
         timeout = take_turn(reactor, phase == PHASE_DRAINING);
+        stall_end_turn(reactor->origin);
         bool is_drained = phase == PHASE_DRAINING && origin_is_drained(reactor->origin);
         pthread_mutex_unlock(&reactor->turn);
         if (is_drained && !has_reported) report(group);
@@ -256,6 +261,9 @@ static struct reactors *create_group(const struct reactors_setup *setup) {
 
 struct reactors *reactors_start(const struct reactors_setup *setup) {
     struct reactors *group = create_group(setup);
+    group->detector = stall_detector_start(group->engine);
+    if (!group->detector)
+        setup->log(LOG_LEVEL_WARNING, "Stalls are logged only once they are over: no thread: %m");
     int wanted = setup->config->io_backend;
     const char *error =
         start_threads(group, wanted == IO_BACKEND_EPOLL ? LOOP_EPOLL : LOOP_IO_URING);
@@ -266,6 +274,7 @@ struct reactors *reactors_start(const struct reactors_setup *setup) {
     if (!error) return group;
     setup->log(LOG_LEVEL_WARNING, "Cannot start %u reactors on %s: %s", group->count,
                reactors_backend(group), error);
+    stall_detector_stop(group->detector);
     reactors_free(group);
     return NULL;
 }
@@ -284,6 +293,7 @@ void reactors_stop(struct reactors *reactors) {
     await_reports(reactors, reactors->count);
     enter_phase(reactors, PHASE_ENDING);
     join_threads(reactors, reactors->count);
+    stall_detector_stop(reactors->detector);
 }
 
 void reactors_free(struct reactors *reactors) {
@@ -295,6 +305,12 @@ void reactors_free(struct reactors *reactors) {
 
 struct engine *reactors_engine(const struct reactors *reactors) {
     return reactors->engine;
+}
+
+int64_t reactors_cpu_microseconds(const struct reactors *reactors, unsigned index) {
+    clockid_t clock;
+    if (pthread_getcpuclockid(reactors->members[index].thread, &clock) != 0) return 0;
+    return clock_read_microseconds(clock);
 }
 
 const char *reactors_backend(const struct reactors *reactors) {

@@ -27,6 +27,9 @@ void reactors_free(struct reactors *reactors);
 struct engine *reactors_engine(const struct reactors *reactors);
 const char *reactors_backend(const struct reactors *reactors);
 
+/* The processor time that one has used. Any thread, while they run. */
+int64_t reactors_cpu_microseconds(const struct reactors *reactors, unsigned index);
+
 /* Returns one end of a socket pair, or a negative errno. What is written to it runs as the commands
  * of a source (see struct client), whose replies must be read. Any thread. */
 int reactors_open_feed(struct reactors *reactors);

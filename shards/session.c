@@ -11,6 +11,7 @@
 enum {
     PAUSING_BACKLOG = 256 * 1024,         /* unread input at which a waiting client is paused */
     UNAUTHENTICATED_OUTPUT = 1024 * 1024, /* unsent bytes */
+    LEAST_BACKPRESSURE = 1024 * 1024,     /* the loop tells only of long queues that shrink */
 };
 
 /* It is a chunk, so that a batch can keep it as it keeps other input. */
@@ -35,6 +36,9 @@ struct session *session_open(struct origin *origin, uint64_t id,
     client_init(&session->client, id, origin->engine->config);
     link_init(&session->member);
     link_init(&session->queue);
+    link_init(&session->backlog_link);
+    link_init(&session->ledger_link);
+    if (origin->ledger.limit) link_append(&origin->ledger.touched, &session->ledger_link);
     link_append(&origin->sessions, &session->member);
     origin->counters.total_connections_received++;
     session_note_client(session);
@@ -58,6 +62,8 @@ void session_make_source(struct session *session) {
 void session_free(struct session *session) {
     link_remove(&session->member);
     link_remove(&session->queue);
+    link_remove(&session->backlog_link);
+    client_memory_forget(session);
     if (session->deferred) chunk_release(&session->deferred->chunk);
     reader_free(&session->reader);
     client_free(&session->client);
@@ -80,6 +86,7 @@ void session_note_client(struct session *session) {
     session->role = client->role;
     session->job_flags &= (uint16_t)~JOB_READS_REPLICAS;
     if (client->reads_replicas) session->job_flags |= JOB_READS_REPLICAS;
+    session->is_evictable = client_is_evictable(client);
     unsigned kept = session->waiter ? session->announced & (INTEREST_KEYS | INTEREST_FAR_KEYS) : 0;
     /* A command that is on its way may be about to give it one. */
     if (session->must_wait) kept = session->announced;
@@ -132,6 +139,7 @@ static void defer(struct session *session, const struct request *request) {
         struct deferred *deferred = session->deferred = memory_reallocate_uncounted(NULL, size);
         deferred->chunk = (struct chunk){.references = 1, .recycle = free_deferred};
         deferred->argc = request->argc;
+        session->held_arguments = size;
         arguments_copy(deferred->argv, request->argv, request->argc);
     }
     /* A client that gave up during a pause does not expect its write to happen after it. A throttle
@@ -179,13 +187,14 @@ static bool read_into(struct session *session, struct batch *batch) {
     const struct config *config = session->origin->engine->config;
     struct arena *arena = batch ? &batch->arena : &session->origin->spare_arena;
     if (session->deferred && !offer_deferred(session, batch)) return true;
+    struct request request;
+    request.argc = 0;
     /* While it must wait, a job may own the client. */
     while (!session->must_wait && !session->client.quitting) {
         if (batch && origin_batch_is_full(batch)) return false;
         struct reader_limits limits = {
             session->job_flags & JOB_FROM_SOURCE ? INT64_MAX : config->proto_max_bulk_len,
             !session->needs_password};
-        struct request request;
         enum reader_result result = reader_next(&session->reader, &limits, arena, &request);
         if (result == READER_NEEDS_INPUT) {
             if (!session->has_ended) return true;
@@ -196,10 +205,13 @@ static bool read_into(struct session *session, struct batch *batch) {
         } else if (is_http(request.argv[0])) {
             drop_because(session, "it sent an HTTP request, perhaps as a cross-protocol attack");
             return true;
-        } else if (!offer(session, batch, &request) || UNLIKELY(session->is_dropped)) {
+        } else if (!offer(session, batch, &request) ||
+                   UNLIKELY(session->is_dropped | session->is_backed_up)) {
             return true;
         }
     }
+    if (session->waiter && request.argc)
+        session->held_arguments = arguments_size(request.argv, request.argc);
     await_replies(session);
     return true;
 }
@@ -222,7 +234,9 @@ static void limit_input(struct session *session) {
 
 static void read_requests(struct session *session) {
     struct origin *origin = session->origin;
-    if (link_is_alone(&session->queue) && !session->waiter && !session->is_stopped) {
+    if (link_is_alone(&session->queue) && !session->waiter && !session->is_stopped &&
+        !session->is_backed_up) {
+        stall_note(&origin->pulse, "the reading of requests");
         admit_refresh(origin);
         /* A master's commands have batches to themselves: see session_applied_offset. */
         bool is_master = session->role == CLIENT_IS_MASTER;
@@ -235,6 +249,7 @@ static void read_requests(struct session *session) {
     }
     reader_set_aside(&session->reader);
     limit_input(session);
+    if (UNLIKELY(origin->ledger.limit)) client_memory_update(session);
 }
 
 void session_receive(struct session *session, struct chunk *chunk) {
@@ -321,17 +336,46 @@ struct session *session_find(struct engine *engine, uint64_t id) {
     return NULL;
 }
 
-void session_check_output(struct session *session) {
-    if (!session_is_open(session) || session->client.is_source) return;
-    struct origin *origin = session->origin;
-    const struct config *config = origin->engine->config;
+static struct output_limit output_limit_of(const struct session *session) {
+    if (session->needs_password) return (struct output_limit){.hard = UNAUTHENTICATED_OUTPUT};
     enum client_class class =
         session->announced & INTEREST_MESSAGES ? CLIENT_CLASS_PUBSUB : CLIENT_CLASS_NORMAL;
-    struct output_limit limit = config->client_output_buffer_limit.of[class];
-    if (session->needs_password) limit = (struct output_limit){.hard = UNAUTHENTICATED_OUTPUT};
+    return session->origin->engine->config->client_output_buffer_limit.of[class];
+}
+
+/* A small request may have a large reply, so it is better to let the requests pile up. They are
+ * still read: a client may write all of them before it reads anything. A client that has a limit is
+ * left to reach that. */
+static bool must_back_up(const struct session *session, int64_t unsent) {
+    const struct origin *origin = session->origin;
+    int64_t most = origin->engine->config->reply_backpressure;
+    struct output_limit limit = output_limit_of(session);
+    return most && unsent >= most && unsent >= LEAST_BACKPRESSURE && !limit.hard && !limit.soft &&
+           !(origin->ledger.limit && session->is_evictable) && session->role == CLIENT_IS_PLAIN;
+}
+
+bool session_review_backlog(struct session *session) {
+    if (session_is_open(session) &&
+        must_back_up(session, 2 * (int64_t)host_of(session)->unsent(session->link)))
+        return false;
+    session->is_backed_up = false;
+    link_remove(&session->backlog_link);
+    if (link_is_alone(&session->queue)) link_append(&session->origin->ready, &session->queue);
+    return true;
+}
+
+void session_check_output(struct session *session) {
+    struct origin *origin = session->origin;
+    if (UNLIKELY(origin->ledger.limit)) client_memory_update(session);
+    if (!session_is_open(session) || session->client.is_source) return;
+    int64_t unsent = (int64_t)host_of(session)->unsent(session->link);
+    if (UNLIKELY(unsent >= LEAST_BACKPRESSURE) && must_back_up(session, unsent)) {
+        session->is_backed_up = true;
+        link_append(&origin->backed_up, &session->backlog_link);
+    }
+    struct output_limit limit = output_limit_of(session);
     if (LIKELY(!limit.hard && !limit.soft)) return;
 
-    int64_t unsent = (int64_t)host_of(session)->unsent(session->link);
     if (!limit.soft || unsent < limit.soft) {
         session->over_soft_limit_at = 0;
     } else {

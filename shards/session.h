@@ -33,11 +33,12 @@ struct session {
     bool has_ended;      /* no more input will come */
     bool is_dropped;     /* it gets no more replies */
     bool is_paused;
-    bool is_stopped; /* it asked for a shutdown, and is not read any further */
+    bool is_backed_up; /* its requests wait until it has read some replies */
+    bool is_stopped;   /* it asked for a shutdown, and is not read any further */
 
     /* The origin's own view of the client, which a job may be changing: see session_note_client. */
     bool is_ordinary; /* its requests need no special treatment */
-    bool needs_password;
+    bool needs_password, is_evictable;
     bool is_muted; /* for the current request */
     enum client_role role;
     uint16_t job_flags; /* of all its jobs */
@@ -52,14 +53,21 @@ struct session {
     /* For a master: how far in its stream its commands are admitted, and are known to have run. */
     uint64_t admitted_offset, applied_offset;
 
-    struct link member; /* of origin->sessions */
-    struct link queue;  /* of origin->ready, waiting or postponed, if any */
+    struct link member;       /* of origin->sessions */
+    struct link queue;        /* of origin->ready, waiting or postponed, if any */
+    struct link backlog_link; /* of origin->backed_up */
     int64_t opened_at, active_at;
     int64_t over_soft_limit_at; /* 0 while its output is under the limit */
     size_t swept_unsent;
     int descriptor;
     bool is_unix;
     char *peer, *local; /* addresses */
+
+    /* See client_memory.c. */
+    size_t subscription_memory; /* it changes like the client's own state */
+    size_t held_arguments;      /* the size of the request that is deferred or blocked */
+    size_t counted_memory, state_memory;
+    struct link ledger_link;
 };
 
 struct session_address {
@@ -105,9 +113,12 @@ static inline bool session_is_answered(const struct session *session) {
     return session->last_batch <= session->origin->delivered;
 }
 
-/* Drops the client if its unsent output is beyond its limits. */
+/* Drops the client if its unsent output is beyond its limits. With none, it may make it wait. */
 void session_check_output(struct session *session);
 void session_drop_for_output(struct session *session);
+
+/* For a session that is backed up: lets it go on if it has read enough, and returns whether. */
+bool session_review_backlog(struct session *session);
 
 /* Closes the connection at once. */
 void session_drop(struct session *session);

@@ -115,3 +115,51 @@ def test_a_stranger_cannot_pile_up_replies(start):
     with contextlib.suppress(ConnectionError):
         stranger.write(encode(["GET", "k"]) * 1_000_000)
     wait_until(lambda: statistic(observer, "client_output_buffer_limit_disconnections") == 1)
+
+
+def test_lowering_maxclients_keeps_those_that_are_connected(start):
+    server = start()
+    clients = [server.client() for _ in range(4)]
+    assert [client("PING") for client in clients] == ["PONG"] * 4
+    clients[0].must("CONFIG", "SET", "maxclients", 2)
+    assert server.client().read_to_end() == b"-ERR max number of clients reached\r\n"
+    assert [client("PING") for client in clients] == ["PONG"] * 4
+
+
+@pytest.mark.parametrize("opening", [["MULTI"], ["BLPOP", "list", 0]])
+def test_what_a_client_queues_is_held_to_the_query_buffer_limit(start, opening):
+    server = start("--client-query-buffer-limit", "1mb")
+    observer, offender = server.client(), server.client()
+    with contextlib.suppress(ConnectionError):
+        offender.send(opening, *[["SET", "key", b"v" * 10_000]] * 300, ["EXEC"])
+    offender.read_to_end()
+    assert statistic(observer, "client_query_buffer_limit_disconnections") == 1
+    assert observer("EXISTS", "key") == 0
+
+
+def test_one_reply_beyond_the_hard_limit_closes_its_client_but_its_command_has_run(start):
+    server = start("--client-output-buffer-limit", "normal 1mb 0 0")
+    observer, offender = server.client(), server.client()
+    observer.must("SET", "key", b"v" * 2 * MEGABYTE)
+    offender.send(["MULTI"], ["GET", "key"], ["INCR", "n"], ["EXEC"])
+    assert len(offender.read_to_end()) < MEGABYTE
+    assert observer("GET", "n") == b"1"
+
+
+def test_a_client_that_catches_up_in_time_passes_the_soft_limit(start):
+    server = start("--client-output-buffer-limit", "normal 0 1mb 1000")
+    observer, reader = server.client(), server.client()
+    observer.must("SET", "key", b"v" * MEGABYTE)
+    reader.send(*[["GET", "key"]] * 24)
+    wait_until(lambda: statistic(observer, "client_recent_max_output_buffer") > 8 * MEGABYTE)
+    assert [len(reader.read()) for _ in range(24)] == [MEGABYTE] * 24
+
+
+def test_a_subscriber_has_the_limit_of_its_own_class(start):
+    server = start("--client-output-buffer-limit", "pubsub 2mb 0 0")
+    publisher, subscriber = server.client(), server.client()
+    publisher.must("SET", "key", b"v" * 4 * MEGABYTE)
+    assert len(subscriber("GET", "key")) == 4 * MEGABYTE
+    subscriber.must("SUBSCRIBE", "news")
+    wait_until(lambda: publisher("PUBLISH", "news", b"m" * MEGABYTE) == 0)
+    assert statistic(publisher, "client_output_buffer_limit_disconnections") == 1
