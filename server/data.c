@@ -13,6 +13,7 @@
 #include "persist/load.h"
 #include "persist/saver.h"
 #include "server/log.h"
+#include "server/metrics.h"
 #include "server/process.h"
 #include "shards/blocking.h"
 #include "shards/busy.h"
@@ -166,6 +167,7 @@ static enum data_outcome load_while_listening(struct data *data, void *(*load)(v
     sigaddset(&awaited, LOADED_SIGNAL);
     pthread_sigmask(SIG_BLOCK, &awaited, NULL);
     listeners_start(&data->server->listeners, data->server->reactors);
+    metrics_start(data->server->metrics);
     if (!start_thread(data, load)) return give_up(data);
     int received;
     do {
@@ -201,6 +203,7 @@ enum data_outcome data_load_at_start(struct data *data, const sigset_t *signals)
             data->dump.aux = NULL;
             replication_start(server->replication);
             listeners_start(&server->listeners, server->reactors);
+            metrics_start(server->metrics);
             return DATA_LOADED;
         }
     }

@@ -16,11 +16,11 @@ static int64_t port_of(const struct config *config, enum port_kind kind) {
     return kind == PORT_TLS ? config->tls_port : config->port;
 }
 
-static void close_tcp(struct tcp_listeners *tcp) {
+void listeners_close_tcp(struct tcp_listeners *tcp) {
     while (tcp->count > 0) close(tcp->descriptors[--tcp->count]);
 }
 
-/* These three return a descriptor or 0, or a negative errno. */
+/* These four return a descriptor or 0, or a negative errno. */
 static int open_address(const char *address, int64_t port, const struct config *config,
                         char cause[CAUSE_MAX]) {
     int descriptor =
@@ -33,14 +33,9 @@ static int open_address(const char *address, int64_t port, const struct config *
     return -EPERM;
 }
 
-static int open_tcp(struct tcp_listeners *tcp, const struct config *config, enum port_kind kind,
-                    struct buffer *error) {
-    int64_t port = port_of(config, kind);
+int listeners_open_tcp(struct tcp_listeners *tcp, const struct config *config, int64_t port,
+                       struct buffer *error) {
     tcp->count = 0;
-    if (port && config->port == config->tls_port) {
-        buffer_format(error, "'port' and 'tls-port' must differ: set 'port 0' for TLS alone");
-        return -EINVAL;
-    }
     for (size_t i = 0; port && i < config->bind.count; i++) {
         const char *address = config->bind.addresses[i];
         bool is_optional = address[0] == '-';
@@ -52,11 +47,20 @@ static int open_tcp(struct tcp_listeners *tcp, const struct config *config, enum
             log_write(LOG_LEVEL_NOTICE, "Skipping an optional address: %s", cause);
         } else {
             buffer_format(error, "%s", cause);
-            close_tcp(tcp);
+            listeners_close_tcp(tcp);
             return descriptor;
         }
     }
     return 0;
+}
+
+static int open_tcp(struct tcp_listeners *tcp, const struct config *config, enum port_kind kind,
+                    struct buffer *error) {
+    int64_t port = port_of(config, kind);
+    if (!port || config->port != config->tls_port)
+        return listeners_open_tcp(tcp, config, port, error);
+    buffer_format(error, "'port' and 'tls-port' must differ: set 'port 0' for TLS alone");
+    return -EINVAL;
 }
 
 static int open_all(struct listeners *listeners, const struct config *config,
@@ -109,14 +113,17 @@ void listeners_start(const struct listeners *listeners, struct reactors *reactor
     if (listeners->unix_socket >= 0) reactors_listen(reactors, listeners->unix_socket, NULL);
 }
 
-static bool must_move(const struct config *config, const struct config *previous,
-                      enum port_kind kind) {
-    if (port_of(config, kind) != port_of(previous, kind) ||
-        config->bind.count != previous->bind.count)
-        return true;
+bool listeners_bind_differs(const struct config *config, const struct config *previous) {
+    if (config->bind.count != previous->bind.count) return true;
     for (size_t i = 0; i < config->bind.count; i++)
         if (strcmp(config->bind.addresses[i], previous->bind.addresses[i]) != 0) return true;
     return false;
+}
+
+static bool must_move(const struct config *config, const struct config *previous,
+                      enum port_kind kind) {
+    return port_of(config, kind) != port_of(previous, kind) ||
+           listeners_bind_differs(config, previous);
 }
 
 /* The new addresses may overlap the old. A socket that is shut down gives way, but keeps its
@@ -149,7 +156,7 @@ static enum port_kind open_moved(struct tcp_listeners opened[PORT_KINDS],
     if (kind == PORT_KINDS) return kind;
     log_write(LOG_LEVEL_WARNING, "Keeping the addresses as they were: %s", cause.data);
     buffer_free(&cause);
-    for (enum port_kind done = 0; done < kind; done++) close_tcp(&opened[done]);
+    for (enum port_kind done = 0; done < kind; done++) listeners_close_tcp(&opened[done]);
     return kind;
 }
 
@@ -182,7 +189,8 @@ const char *listeners_rebind(struct listeners *listeners, struct reactors *react
 }
 
 void listeners_close(struct listeners *listeners, const struct config *config) {
-    for (enum port_kind kind = 0; kind < PORT_KINDS; kind++) close_tcp(&listeners->tcp[kind]);
+    for (enum port_kind kind = 0; kind < PORT_KINDS; kind++)
+        listeners_close_tcp(&listeners->tcp[kind]);
     if (listeners->unix_socket < 0) return;
     unlink(config->unixsocket);
     close(listeners->unix_socket);

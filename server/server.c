@@ -16,6 +16,7 @@
 #include "persist/saver.h"
 #include "server/data.h"
 #include "server/log.h"
+#include "server/metrics.h"
 #include "server/process.h"
 #include "server/tls_options.h"
 #include "shards/budget.h"
@@ -25,7 +26,7 @@
 /* Descriptors other than clients': listeners, files, two for each event loop, and two
  * generations of segments. */
 static uint64_t reserved_descriptors(const struct config *config) {
-    return 40 + 4 * (uint64_t)config->shards;
+    return 40 + 4 * (uint64_t)config->shards + metrics_descriptors(config);
 }
 
 /* How many clients the limit on descriptors allows, after raising it as far as needed. */
@@ -52,8 +53,15 @@ const char *server_apply_config(struct server *server, const struct config *prev
                       clients);
         return "maxclients";
     }
+    if (!metrics_rebind(server->metrics, config, previous)) {
+        buffer_format(error, "Failed to bind to specified addresses.");
+        return "bind";
+    }
     const char *culprit = tls_options_apply(server, previous, reloads_tls, error);
-    if (culprit) return culprit;
+    if (culprit) {
+        metrics_rebind(server->metrics, previous, config);
+        return culprit;
+    }
     log_set_level(config->loglevel);
     aof_apply_config(server->aof);
     saver_reconfigure(server->saver);
@@ -122,6 +130,7 @@ static const struct command_family *const families[] = {
     &dump_commands,
     &function_dump_commands,
     &info_commands,
+    &memory_report_commands,
     &migrate_commands,
     &replica_commands,
     &role_commands,
@@ -157,6 +166,7 @@ static bool start_reactors(struct server *server) {
     command_table_give_context(server->commands, &aof_commands, server->aof);
     server->migrator = migrator_create(server->engine, server->tls);
     command_table_give_context(server->commands, &migrate_commands, server->migrator);
+    budget_settle(server->engine);
     server->startup_memory = budget_used(server->engine);
     return true;
 }
@@ -203,6 +213,7 @@ static bool serve(struct server *server, const sigset_t *signals) {
     create_replication(server);
     enum data_outcome outcome = may_serve ? data_load_at_start(server->data, signals) : DATA_FAILED;
     if (outcome == DATA_LOADED) await_shutdown(server, port, signals);
+    metrics_stop(server->metrics);
     /* Before a busy script is stopped, or half of it might be saved. */
     saver_stop(server->saver);
     aof_stop(server->aof);
@@ -244,14 +255,16 @@ bool server_run(struct server *server) {
     if (!fit_to_machine(&server->config)) return false;
     struct buffer error = {0};
     server->tls = tls_create();
-    if (!tls_options_start(server, &error) ||
+    if (!tls_options_start(server, &error) || !metrics_open(server, &error) ||
         !listeners_open(&server->listeners, &server->config, server->tls, &error)) {
         log_write(LOG_LEVEL_WARNING, "Cannot start: %s", error.data);
         buffer_free(&error);
+        metrics_free(server->metrics);
         tls_free(server->tls);
         return false;
     }
     bool has_started = start_reactors(server) && serve(server, &signals);
+    metrics_free(server->metrics);
     listeners_close(&server->listeners, &server->config);
     tls_free(server->tls);
     command_table_free(server->commands);

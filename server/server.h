@@ -22,6 +22,7 @@ struct server {
     struct engine *engine;
     struct listeners listeners;
     struct tls *tls;
+    struct metrics *metrics; /* NULL without a port for them */
     struct aof *aof;
     struct loader *loader;
     struct data *data;

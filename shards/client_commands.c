@@ -55,10 +55,8 @@ static void describe(struct buffer *text, struct session *session, int64_t now) 
     const struct tracker *tracker = recipient->tracker;
     const struct client *client = &session->client;
     const struct transaction *transaction = client->transaction;
-    size_t queued = transaction ? transaction->bytes : 0;
     size_t unread = reader_unread(&session->reader);
-    size_t input = reader_memory(&session->reader);
-    size_t output = session->origin->engine->host.unsent(session->link);
+    struct client_memory memory = client_memory_of(session);
     int64_t idle = now > session->active_at ? now - session->active_at : 0;
     buffer_format(text,
                   "id=%" PRIu64 " addr=%s laddr=%s fd=%d name=%s age=%" PRId64 " idle=%" PRId64
@@ -71,10 +69,11 @@ static void describe(struct buffer *text, struct session *session, int64_t now) 
                   subscriptions[TOPIC_SHARD_CHANNEL].count,
                   transaction ? (int64_t)transaction_count(transaction) : -1);
     buffer_format(text,
-                  " qbuf=%zu qbuf-free=%zu argv-mem=0 multi-mem=%zu rbs=0 rbp=0 obl=0 oll=%d "
+                  " qbuf=%zu qbuf-free=%zu argv-mem=%zu multi-mem=%zu rbs=0 rbp=0 obl=0 oll=%d "
                   "omem=%zu tot-mem=%zu events=%s",
-                  unread, input > unread ? input - unread : 0, queued, output > 0, output,
-                  sizeof *session + input + queued + output, output ? "rw" : "r");
+                  unread, memory.input > unread ? memory.input - unread : 0, memory.arguments,
+                  memory.queued, memory.output > 0, memory.output, memory.total,
+                  memory.output ? "rw" : "r");
     buffer_format(text, " cmd=%s user=default redir=%" PRId64 " resp=%u lib-name=%s lib-ver=%s\n",
                   session->last_command ? session->last_command->name : "NULL",
                   tracker ? (int64_t)tracker->redirect_id : -1, client->protocol,

@@ -8,7 +8,7 @@
 static inline struct bytes take_replies(struct session *session, struct part *part, size_t count) {
     part->jobs_delivered += count;
     const struct job *last = &part_jobs(part)[part->jobs_delivered - 1];
-    if (UNLIKELY(last->flags & JOB_OVERFLOWED)) session_drop_for_output(session);
+    if (UNLIKELY(last->flags & JOB_OVERFLOWED)) client_memory_overflow(session);
     size_t start = part->bytes_delivered;
     part->bytes_delivered = last->reply_end;
     return (struct bytes){buffer_bytes(&part->output).data + start, last->reply_end - start};

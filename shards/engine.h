@@ -71,6 +71,8 @@ struct engine {
     _Alignas(MEMORY_LINE) _Atomic int64_t used_memory;
     _Atomic int64_t peak_memory;
 
+    _Alignas(MEMORY_LINE) _Atomic int64_t client_memory; /* see client_memory.c */
+
     _Alignas(MEMORY_LINE) struct engine_host host;
     const struct config *config;
     const struct command_table *commands;

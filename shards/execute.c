@@ -70,7 +70,7 @@ static inline void serve_waiters(struct execution *execution) {
 /* A pipeline must not pile up replies far beyond its client's limit before the origin looks. */
 static void limit_output(struct part *part, struct job *job, size_t start, size_t limit) {
     if (job == part_jobs(part) || job[-1].session != job->session) part->session_start = start;
-    if (start - part->session_start <= limit) return;
+    if (!limit || start - part->session_start <= limit) return;
     part->output.length = start;
     job->flags |= JOB_OVERFLOWED;
 }
@@ -80,8 +80,9 @@ static inline void run_in_part(struct execution *execution, struct part *part, s
     size_t start = part->output.length;
     run_job(execution, part, job, call);
     int64_t limit = call->config->client_output_buffer_limit.of[CLIENT_CLASS_NORMAL].hard;
-    if (UNLIKELY(limit) && !(job->flags & JOB_FROM_SOURCE))
-        limit_output(part, job, start, (size_t)limit);
+    if (UNLIKELY(limit | call->config->maxmemory_clients) && !(job->flags & JOB_FROM_SOURCE))
+        limit_output(part, job, start,
+                     (size_t)client_memory_reply_limit(job->session, call->config));
     job->reply_end = part->output.length;
     serve_waiters(execution);
 }
@@ -102,6 +103,7 @@ static void run_part(struct execution *execution, struct part *part) {
 }
 
 static void do_upkeep(struct execution *execution, struct shard *shard) {
+    stall_note(&execution->runner->pulse, "the upkeep of a shard");
     execution->journal->sequence = SEQUENCE_AFTER;
     execution->journal->client = NULL;
     upkeep_trim(shard, execution->batch);
@@ -216,6 +218,7 @@ void execute_hub(struct origin *runner, struct batch *batch) {
     struct engine *engine = runner->engine;
     struct hub *hub = engine->hub;
     struct part *own = &batch->parts[engine->shard_count];
+    stall_note(&runner->pulse, "the hub");
     bool has_work = own->jobs.length || batch->late.events.length || hub_has_backlog(hub);
     FOR_EACH_SHARD (index, &batch->shards) has_work |= batch->parts[index].events.length > 0;
     if (!has_work) {

@@ -6,6 +6,7 @@
 /* clang-format off */
 #define SHARDS_FAMILIES(FAMILY) \
     FAMILY(client_commands) \
+    FAMILY(hot_key_commands) \
     FAMILY(latency_commands) \
     FAMILY(monitor_commands) \
     FAMILY(pubsub_commands) \

@@ -33,6 +33,7 @@ struct reactors {
     struct reactor *members;
     unsigned count;
     enum loop_backend backend;
+    struct stall_detector *detector;
 
     /* While `is_holding`, a reactor queues at the turnstile instead of taking another turn. */
     atomic_bool is_holding;

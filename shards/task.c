@@ -3,11 +3,13 @@
 
 #include <semaphore.h>
 
+#include "shards/execute.h"
 #include "shards/origin.h"
 #include "shards/route.h"
 
-void task_post(struct engine *engine, struct task *task) {
+void task_post_as(const char *name, struct engine *engine, struct task *task) {
     if (atomic_exchange(&task->is_posted, true)) return;
+    task->name = name;
     struct task *newest = atomic_load(&engine->tasks.posted);
     do {
         task->next = newest;
@@ -28,10 +30,11 @@ static void run_awaited(struct task *task, struct call *call) {
     sem_post(&awaited->done);
 }
 
-void task_run(struct engine *engine, void (*run)(void *context, struct call *call), void *context) {
+void task_run_as(const char *name, struct engine *engine,
+                 void (*run)(void *context, struct call *call), void *context) {
     struct awaited_task awaited = {{run_awaited}, run, context};
     sem_init(&awaited.done, 0, 0);
-    task_post(engine, &awaited.task);
+    task_post_as(name, engine, &awaited.task);
     while (sem_wait(&awaited.done) != 0) {
     }
     sem_destroy(&awaited.done);
@@ -39,6 +42,7 @@ void task_run(struct engine *engine, void (*run)(void *context, struct call *cal
 
 static void run_task(struct call *call) {
     struct task *task = call->attachment;
+    stall_note(&execution_of(call)->runner->pulse, task->name);
     atomic_store(&task->is_posted, false);
     task->run(task, call);
 }

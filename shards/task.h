@@ -16,6 +16,7 @@ struct task {
     bool needs_only_hub; /* rather than SCOPE_SERVER */
     atomic_bool is_posted;
     struct task *next;
+    const char *name; /* for the stall detector */
 };
 
 struct task_queue {
@@ -25,11 +26,14 @@ struct task_queue {
 
 /* Does nothing if the task is waiting to run already. One that is posted as the reactors stop may
  * never run. Any thread. */
-void task_post(struct engine *engine, struct task *task);
+#define task_post(...) task_post_as("a task of " __FILE_NAME__, __VA_ARGS__)
+void task_post_as(const char *name, struct engine *engine, struct task *task);
 
 /* Posts a task that calls `run`, and waits for it. Not for a reactor's thread, nor once they may
  * stop. */
-void task_run(struct engine *engine, void (*run)(void *context, struct call *call), void *context);
+#define task_run(...) task_run_as("a task of " __FILE_NAME__, __VA_ARGS__)
+void task_run_as(const char *name, struct engine *engine,
+                 void (*run)(void *context, struct call *call), void *context);
 
 /* For an origin with no open batch: puts the next task in one. Returns whether it did. */
 bool task_admit(struct origin *origin);

@@ -2,6 +2,7 @@
 
 #include "core/base/hash.h"
 #include "core/base/memory.h"
+#include "shards/session.h"
 
 static uint64_t hash_topic(const void *item) {
     return hash_bytes(topic_name(item));
@@ -70,6 +71,7 @@ void topics_subscribe(struct topics *topics, struct bytes name, struct session *
     subscription->ends = ends;
     enlist(&ends.topic->subscriptions, &subscription->of_topic);
     enlist(own, &subscription->of_session);
+    session->subscription_memory += memory_size(subscription) + memory_size(ends.topic);
     table_insert(&topics->subscriptions, hash_subscription(subscription), subscription);
 }
 
@@ -79,6 +81,8 @@ static void end_subscription(struct topics *topics, struct subscription *subscri
     table_remove(&topics->subscriptions, hash_subscription(subscription), subscription);
     link_remove(&subscription->of_topic);
     link_remove(&subscription->of_session);
+    subscription->ends.session->subscription_memory -=
+        memory_size(subscription) + memory_size(topic);
     memory_free(subscription);
     own->count--;
     if (--topic->subscriptions.count > 0) return;

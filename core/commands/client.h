@@ -50,6 +50,7 @@ struct client {
     unsigned interests;
     enum tracked_reads tracked_reads;
     struct watch *watches;
+    size_t watch_memory;
     char *name, *library_name, *library_version; /* NULL until set */
 };
 

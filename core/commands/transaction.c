@@ -37,6 +37,7 @@ void transaction_unwatch(struct client *client) {
         link_remove(&watch->link);
         observed_release(watch->observed);
         memory_free(watch);
+        client->watch_memory = 0;
     }
 }
 
@@ -83,6 +84,7 @@ static void watch_command(struct call *call) {
         link_init(&watch->link);
         link_append(&observed->watches, &watch->link);
         client->watches = watch;
+        client->watch_memory += memory_size(watch) + memory_size(observed);
     }
     reply_ok(call->reply);
 }

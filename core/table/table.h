@@ -177,3 +177,5 @@ bool table_drain(struct table *table, size_t effort, void (*release)(void *conte
 
 /* The bytes of the table itself, without its items. It visits every segment. */
 size_t table_memory(const struct table *table);
+/* The same, from a sample of its segments. */
+size_t table_estimate_memory(const struct table *table);

@@ -134,21 +134,53 @@ unsigned table_sample(const struct table *table, struct random *random, unsigned
     return count;
 }
 
+static size_t segment_memory(const struct segment *segment) {
+    return memory_size(segment) + memory_size(segment->buckets) + memory_size(segment->deadlines);
+}
+
 static size_t memory_of_segments(const struct table *table) {
     size_t total = memory_size(table->directory);
     for (size_t cell = 0; table->directory && cell >> table->depth == 0;) {
         const struct segment *segment = table->directory[cell];
-        total +=
-            memory_size(segment) + memory_size(segment->buckets) + memory_size(segment->deadlines);
+        total += segment_memory(segment);
         cell += table_span(table, segment);
     }
     return total;
 }
 
+static size_t memory_of_parts(const struct table_parts *parts) {
+    return memory_size(parts) + memory_size(parts->tables) + memory_size(parts->sums);
+}
+
 size_t table_memory(const struct table *table) {
     const struct table_parts *parts = table->parts;
     if (!parts) return memory_of_segments(table);
-    size_t total = memory_size(parts) + memory_size(parts->tables) + memory_size(parts->sums);
+    size_t total = memory_of_parts(parts);
     for (size_t i = 0; i < parts->count; i++) total += memory_of_segments(&parts->tables[i]);
     return total;
+}
+
+static size_t estimate_segments(const struct table *table) {
+    enum { SAMPLED_DEPTH = 5 };
+    if (table->depth <= SAMPLED_DEPTH) return memory_of_segments(table);
+    size_t total = memory_size(table->directory);
+    size_t step = (size_t)1 << (table->depth - SAMPLED_DEPTH);
+    for (size_t cell = 0; cell >> table->depth == 0; cell += step) {
+        const struct segment *segment = table->directory[cell];
+        total += segment_memory(segment) * step / table_span(table, segment);
+    }
+    return total;
+}
+
+size_t table_estimate_memory(const struct table *table) {
+    enum { DRAWS = 16 };
+    const struct table_parts *parts = table->parts;
+    if (!parts) return estimate_segments(table);
+    struct random random = {0};
+    size_t per_bucket = 0;
+    for (size_t i = 0; parts->bucket_count && i < DRAWS; i++) {
+        const struct table *part = parts_draw(parts, &random);
+        per_bucket += estimate_segments(part) / part->bucket_count;
+    }
+    return memory_of_parts(parts) + per_bucket * parts->bucket_count / DRAWS;
 }

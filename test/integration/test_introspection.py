@@ -39,6 +39,7 @@ def test_every_row_equals_that_of_redis(client, start_oracle):
     oracle = start_oracle().client()
     is_old = oracle.info("server")["redis_version"].startswith("7.0.")
     ours, theirs = rows(client("COMMAND")), rows(oracle("COMMAND"))
+    del ours[b"hotkeys"]  # Shoal's own
     assert {b"get", b"object|freq"} <= set(ours)
     differences = []
     for name, row in ours.items():

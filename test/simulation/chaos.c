@@ -173,6 +173,7 @@ static void choose_settings(struct run *run) {
     if (below(run, 2)) config->notify_keyspace_events = EVERY_NOTIFICATION;
     if (below(run, 4) == 0) config->client_output_buffer_limit.of[CLIENT_CLASS_NORMAL].hard = 200;
     if (below(run, 4) == 0) config->tracking_table_max_keys = 2;
+    if (below(run, 3) == 0) config->maxmemory_clients = 1;
     if (below(run, 3)) return;
     config->maxmemory_policy = (int)below(run, 8);
     config->maxmemory = atomic_load(&run->world.engine->used_memory) + below(run, 40000);
