@@ -1,12 +1,19 @@
 /* CONFIG GET, SET, REWRITE and RESETSTAT. */
+#include <errno.h>
+#include <stdlib.h>
+#include <unistd.h>
+
 #include "cluster/node.h"
 #include "core/base/glob.h"
 #include "core/commands/call.h"
 #include "core/config/option.h"
+#include "persist/saver.h"
+#include "server/access.h"
 #include "server/config_rewrite.h"
 #include "server/log.h"
 #include "server/server.h"
 #include "server/tls_options.h"
+#include "shards/engine.h"
 
 /* An option answers to two names, which CONFIG treats as separate parameters. */
 enum { PARAMETER_COUNT = 2 * OPTION_COUNT, NAME_SHOWN = 1024 };
@@ -92,6 +99,9 @@ static bool check_names(struct call *call) {
         const struct option *option = parameter_option(parameter);
         enum option_change change =
             is_restated(call, option, call->argv[i + 1]) ? OPTION_LIVE : option->change;
+        if (change == OPTION_PROTECTED &&
+            server_access_is_enabled(call, call->config->enable_protected_configs))
+            change = OPTION_LIVE;
         const char *cause = change == OPTION_FIXED       ? "can't set immutable config"
                             : change == OPTION_PROTECTED ? "can't set protected config"
                             : seen[parameter]            ? "duplicate parameter"
@@ -120,6 +130,47 @@ static const char *set_values(const struct call *call, struct config *config,
     return NULL;
 }
 
+/* Files are opened by relative names, and the next start looks for them in `dir`. */
+static const char *objection_to_moving(const struct server *server, const struct config *previous) {
+    if (previous->cluster_enabled) return "it cannot be changed in cluster mode";
+    if (previous->appendonly) return "it cannot be changed while appendonly is on";
+    if (server->engine->gate.errors[GATE_LOADING][0])
+        return "it cannot be changed while data is being loaded";
+    return saver_status(server->saver).is_saving ? "it cannot be changed during a background save"
+                                                 : NULL;
+}
+
+/* Makes `dir` absolute, and goes there. */
+static bool enter_directory(struct server *server, const struct config *previous,
+                            struct buffer *error) {
+    struct config *config = &server->config;
+    if (strcmp(config->dir, previous->dir) == 0) return true;
+    char path[PATH_MAX];
+    const char *cause = realpath(config->dir, path) ? NULL : strerror(errno);
+    if (!cause && strcmp(path, previous->dir) != 0) cause = objection_to_moving(server, previous);
+    if (!cause && chdir(path) != 0) cause = strerror(errno);
+    if (cause) buffer_format(error, "%s", cause);
+    return !cause && option_set(&option_table[OPTION_ID_dir], config, bytes_of(path), error);
+}
+
+/* Like server_apply_config. */
+static const char *apply(struct call *call, const struct config *previous, struct buffer *error) {
+    struct server *server = call->server;
+    const struct config *config = &server->config;
+    if (!enter_directory(server, previous, error)) return "dir";
+    bool reloads_tls = tls_options_ask_for_reload(call->argv + 2, call->argc - 2);
+    const char *culprit = server_apply_config(server, previous, reloads_tls, error);
+    if (culprit && strcmp(config->dir, previous->dir) != 0 && chdir(previous->dir) != 0)
+        log_write(LOG_LEVEL_WARNING, "Cannot return to %s: %m", previous->dir);
+    /* Restating it must not undo what ACL SETUSER did. */
+    if (!culprit && strcmp(config->requirepass, previous->requirepass) != 0) {
+        struct acl_user *user = acl_user_copy(call->client->acl->default_user);
+        acl_user_set_password(user, config->requirepass);
+        access_put_user(call, user);
+    }
+    return culprit;
+}
+
 static void config_set(struct call *call) {
     if (call->argc % 2) {
         reply_syntax_error(call->reply);
@@ -132,8 +183,7 @@ static void config_set(struct call *call) {
     struct buffer error = {0};
     config_copy(&previous, &server->config);
     const char *culprit = set_values(call, &server->config, &error);
-    bool reloads_tls = tls_options_ask_for_reload(call->argv + 2, call->argc - 2);
-    if (!culprit) culprit = server_apply_config(server, &previous, reloads_tls, &error);
+    if (!culprit) culprit = apply(call, &previous, &error);
     if (!culprit && server->node) node_catch_up(server->node, call);
 
     for (size_t i = 2; i < call->argc; i += 2) {
@@ -152,6 +202,15 @@ static void config_set(struct call *call) {
     }
     buffer_free(&error);
     config_free(&previous);
+}
+
+static unsigned config_set_needs(const struct scripts *scripts, const struct bytes *argv,
+                                 size_t argc) {
+    (void)scripts;
+    for (size_t i = 2; i < argc; i += 2)
+        if (option_find(argv[i]) == &option_table[OPTION_ID_requirepass])
+            return NEEDS_TO_CHANGE_USERS;
+    return 0;
 }
 
 static bool follows_secret_option(const struct bytes *argv, size_t argc, size_t index) {
@@ -189,7 +248,7 @@ static const struct command rows[] = {
      .scope = SCOPE_SERVER},
     {"config|set", config_set, -4, CONFIG_FLAGS, .syntax = "parameter value [parameter value ...]",
      .summary = "Changes all of the options, or none if any cannot be changed.", .since = "2.0.0",
-     .scope = SCOPE_SERVER, .is_secret = follows_secret_option},
+     .scope = SCOPE_SERVER, .needs = config_set_needs, .is_secret = follows_secret_option},
     {"config|rewrite", config_rewrite_command, 2, CONFIG_FLAGS,
      .summary = "Writes the running settings to the configuration file.", .since = "2.8.0",
      .scope = SCOPE_SERVER},

@@ -4,9 +4,12 @@
 #include <fcntl.h>
 #include <glob.h>
 #include <iconv.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 #include <unistd.h>
+
+#include "persist/file.h"
 
 static bool fail_to_read(struct config_loader *loader, const char *name) {
     return config_loader_fail(loader, "cannot read '%s': %s", name, strerror(errno));
@@ -93,6 +96,24 @@ bool config_files_read(struct config_files *files, const char *path) {
     return valid;
 }
 
+bool config_files_read_text(const char *path, struct buffer *text, struct buffer *error) {
+    struct config_files files = {0};
+    /* Opening a pipe must not wait for a writer while the server is held. */
+    int descriptor = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
+    struct stat status;
+    bool valid;
+    if (descriptor < 0 || fstat(descriptor, &status) != 0)
+        valid = fail_to_read(&files.loader, path);
+    else if (!S_ISREG(status.st_mode))
+        valid = config_loader_fail(&files.loader, "'%s' is not a regular file", path);
+    else
+        valid = read_all(&files.loader, path, descriptor, text) && decode(&files, path, text);
+    if (descriptor >= 0) close(descriptor);
+    if (!valid) buffer_format(error, "%s", files.loader.error.data);
+    config_loader_free(&files.loader);
+    return valid;
+}
+
 bool config_files_read_input(struct config_files *files) {
     return read_descriptor(files, "standard input", STDIN_FILENO);
 }
@@ -145,4 +166,34 @@ static bool enter(struct config_loader *loader, const char *directory) {
 
 void config_files_init(struct config_files *files, struct config *config) {
     *files = (struct config_files){.loader = {config, include, enter}};
+}
+
+static bool keep_owner_and_mode(int descriptor, const struct stat *old) {
+    /* Only root may give a file away. Anybody else can still keep a group that they are in. */
+    bool keeps_group = fchown(descriptor, old->st_uid, old->st_gid) == 0 ||
+                       fchown(descriptor, (uid_t)-1, old->st_gid) == 0;
+    return fchmod(descriptor, old->st_mode & (keeps_group ? 07777 : 07707)) == 0;
+}
+
+bool config_files_replace(const char *path, struct bytes text) {
+    char target[PATH_MAX];
+    struct stat old;
+    bool exists = realpath(path, target) && stat(target, &old) == 0;
+    if (!exists && errno != ENOENT) return false;
+    if (exists) path = target;
+
+    /* It may hold passwords, so it starts private. The dot hides it from an include's pattern. */
+    struct file_draft draft = {0};
+    int folder_length = (int)(strrchr(path, '/') - path);
+    if (snprintf(draft.path, sizeof draft.path, "%.*s/.shoal-XXXXXX", folder_length, path) >=
+        (int)sizeof draft.path) {
+        errno = ENAMETOOLONG;
+        return false;
+    }
+    draft.descriptor = mkostemp(draft.path, O_CLOEXEC);
+    if (draft.descriptor < 0) return false;
+    if (file_draft_write(&draft, text) && (!exists || keep_owner_and_mode(draft.descriptor, &old)))
+        return file_draft_commit(&draft, path);
+    file_draft_discard(&draft);
+    return false;
 }

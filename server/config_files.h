@@ -1,4 +1,5 @@
-/* Gives the loader its files: reading, decoding, includes and `dir`. One thread at a time. */
+/* The files of the configuration: reading, decoding, includes, `dir`, and replacing one. One thread
+ * at a time. */
 #pragma once
 
 #include <limits.h>
@@ -32,3 +33,10 @@ bool config_files_read_input(struct config_files *files);
 
 /* Puts text into the encoding of the first file. Sets errno on failure. */
 bool config_files_encode(const struct config_files *files, struct buffer *text);
+
+/* Reads and decodes a regular file that is not for the loader. */
+bool config_files_read_text(const char *path, struct buffer *text, struct buffer *error);
+
+/* Replaces the file at an absolute path, or what a link there leads to, all at once. It keeps the
+ * owner and the mode, and a new file is private. Sets errno on failure. */
+bool config_files_replace(const char *path, struct bytes text);

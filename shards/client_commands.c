@@ -1,4 +1,6 @@
 /* The CLIENT subcommands that look at other connections. */
+#include "shards/client_commands.h"
+
 #include <inttypes.h>
 #include <stdlib.h>
 
@@ -39,45 +41,85 @@ static void describe_flags(struct buffer *text, const struct session *session,
         {'d', has_tripped_watch(client)},
         {'c', client->quitting},
         {'U', session->is_unix},
+        {'r', client->reads_replicas},
         {'e', client->no_evict},
         {'T', client->no_touch},
     };
-    size_t start = text->length;
     for (size_t i = 0; i < COUNT_OF(flags); i++)
         if (flags[i].is_set) buffer_append(text, (struct bytes){&flags[i].letter, 1});
-    if (text->length == start) buffer_append(text, BYTES("N"));
+}
+
+/* What a line says of a client, beyond what only its own commands change. */
+struct client_state {
+    int64_t idle, queued_commands, redirect;
+    unsigned database;
+    size_t subscriptions[TOPIC_KINDS];
+    size_t unread;
+    struct client_memory memory;
+    const struct command *command;
+};
+
+static void format_line(struct buffer *text, const struct session *session, struct bytes flags,
+                        const struct client_state *state, int64_t now) {
+    const struct client *client = &session->client;
+    const struct client_memory *memory = &state->memory;
+    buffer_format(text,
+                  "id=%" PRIu64 " addr=%s laddr=%s fd=%d name=%s age=%" PRId64 " idle=%" PRId64
+                  " flags=%.*s",
+                  client->id, session->peer, session->local, session->descriptor,
+                  or_empty(client->name), (now - session->opened_at) / 1000, state->idle / 1000,
+                  flags.length ? (int)flags.length : 1, flags.length ? flags.data : "N");
+    buffer_format(text, " db=%u sub=%zu psub=%zu ssub=%zu multi=%" PRId64, state->database,
+                  state->subscriptions[TOPIC_CHANNEL], state->subscriptions[TOPIC_PATTERN],
+                  state->subscriptions[TOPIC_SHARD_CHANNEL], state->queued_commands);
+    buffer_format(text,
+                  " qbuf=%zu qbuf-free=%zu argv-mem=%zu multi-mem=%zu rbs=0 rbp=0 obl=0 oll=%d "
+                  "omem=%zu tot-mem=%zu events=%s",
+                  state->unread, memory->input > state->unread ? memory->input - state->unread : 0,
+                  memory->arguments, memory->queued, memory->output > 0, memory->output,
+                  memory->total, memory->output ? "rw" : "r");
+    buffer_format(text, " cmd=%s user=%s redir=%" PRId64 " resp=%u lib-name=%s lib-ver=%s",
+                  state->command ? state->command->name : "NULL",
+                  client->user ? client->user->name : "(superuser)", state->redirect,
+                  client->protocol, or_empty(client->library_name),
+                  or_empty(client->library_version));
+}
+
+void client_commands_describe_sender(struct buffer *text, const struct acl_request *request,
+                                     int64_t now) {
+    const struct session *session = session_of(request->client);
+    bool is_in_transaction =
+        request->context == ACL_WHILE_QUEUEING || request->context == ACL_AT_EXEC;
+    const char *flags = is_in_transaction ? "xU" : "U";
+    struct client_state state = {.queued_commands = is_in_transaction ? 0 : -1,
+                                 .redirect = -1,
+                                 .database = request->database,
+                                 .command = request->outer ? request->outer : request->command};
+    format_line(text, session, (struct bytes){flags, (size_t)is_in_transaction + session->is_unix},
+                &state, now);
 }
 
 static void describe(struct buffer *text, struct session *session, int64_t now) {
     static const struct recipient no_interests;
     const struct recipient *recipient = session->recipient ? session->recipient : &no_interests;
-    const struct subscriptions *subscriptions = recipient->subscriptions;
     const struct tracker *tracker = recipient->tracker;
-    const struct client *client = &session->client;
-    const struct transaction *transaction = client->transaction;
-    size_t unread = reader_unread(&session->reader);
-    struct client_memory memory = client_memory_of(session);
-    int64_t idle = now > session->active_at ? now - session->active_at : 0;
-    buffer_format(text,
-                  "id=%" PRIu64 " addr=%s laddr=%s fd=%d name=%s age=%" PRId64 " idle=%" PRId64
-                  " flags=",
-                  client->id, session->peer, session->local, session->descriptor,
-                  or_empty(client->name), (now - session->opened_at) / 1000, idle / 1000);
-    describe_flags(text, session, tracker);
-    buffer_format(text, " db=%u sub=%zu psub=%zu ssub=%zu multi=%" PRId64, client->database,
-                  subscriptions[TOPIC_CHANNEL].count, subscriptions[TOPIC_PATTERN].count,
-                  subscriptions[TOPIC_SHARD_CHANNEL].count,
-                  transaction ? (int64_t)transaction_count(transaction) : -1);
-    buffer_format(text,
-                  " qbuf=%zu qbuf-free=%zu argv-mem=%zu multi-mem=%zu rbs=0 rbp=0 obl=0 oll=%d "
-                  "omem=%zu tot-mem=%zu events=%s",
-                  unread, memory.input > unread ? memory.input - unread : 0, memory.arguments,
-                  memory.queued, memory.output > 0, memory.output, memory.total,
-                  memory.output ? "rw" : "r");
-    buffer_format(text, " cmd=%s user=default redir=%" PRId64 " resp=%u lib-name=%s lib-ver=%s\n",
-                  session->last_command ? session->last_command->name : "NULL",
-                  tracker ? (int64_t)tracker->redirect_id : -1, client->protocol,
-                  or_empty(client->library_name), or_empty(client->library_version));
+    const struct transaction *transaction = session->client.transaction;
+    struct client_state state = {
+        .idle = now > session->active_at ? now - session->active_at : 0,
+        .queued_commands = transaction ? (int64_t)transaction_count(transaction) : -1,
+        .redirect = tracker ? (int64_t)tracker->redirect_id : -1,
+        .database = session->client.database,
+        .unread = reader_unread(&session->reader),
+        .memory = client_memory_of(session),
+        .command = session->last_command,
+    };
+    for (size_t kind = 0; kind < TOPIC_KINDS; kind++)
+        state.subscriptions[kind] = recipient->subscriptions[kind].count;
+    struct buffer flags = {0};
+    describe_flags(&flags, session, tracker);
+    format_line(text, session, buffer_bytes(&flags), &state, now);
+    buffer_append(text, BYTES("\n"));
+    buffer_free(&flags);
 }
 
 static void client_info_command(struct call *call) {
@@ -107,12 +149,14 @@ struct filter {
     uint64_t id;
     struct bytes peer, local;
     enum client_type type;
+    const struct acl_user *user;
     const struct session *skipped;
 };
 
 static bool filter_matches(const struct filter *filter, const struct session *session) {
     return session_is_listed(session) && session != filter->skipped &&
            (!filter->type || filter->type == type_of(session)) &&
+           (!filter->user || filter->user == session->client.user) &&
            (!filter->id || filter->id == session->client.id) &&
            (!filter->peer.data || bytes_equal(filter->peer, bytes_of(session->peer))) &&
            (!filter->local.data || bytes_equal(filter->local, bytes_of(session->local)));
@@ -206,7 +250,8 @@ static bool read_condition(struct call *call, struct bytes name, struct bytes va
     } else if (bytes_is(name, "laddr")) {
         filter->local = value;
     } else if (bytes_is(name, "user")) {
-        if (bytes_equal(value, BYTES("default"))) return true;
+        filter->user = acl_users_find(&call->client->acl->users, value);
+        if (filter->user) return true;
         reply_error(call->reply, "ERR No such user '%.*s'", BYTES_SHOWN(value, 1024));
         return false;
     } else if (bytes_is(name, "skipme") && (bytes_is(value, "yes") || bytes_is(value, "no"))) {

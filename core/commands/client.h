@@ -7,6 +7,9 @@
 
 #include "core/commands/call.h"
 
+struct acl;
+struct acl_user;
+
 /* The release of Redis whose behaviour Shoal has. */
 #define REDIS_VERSION "7.2.6"
 
@@ -45,6 +48,9 @@ struct client {
     /* It feeds in a file or a master's stream, and nothing that it sends is refused. */
     bool is_source;
     bool authenticated, no_touch, no_evict;
+    struct acl *acl;
+    /* NULL for a source. A change of the users replaces it, while none of its commands runs. */
+    const struct acl_user *user;
     enum client_role role; /* a replica gets no replies: it is sent the stream instead */
     struct client_extension *extension;
     unsigned interests;
@@ -54,18 +60,14 @@ struct client {
     char *name, *library_name, *library_version; /* NULL until set */
 };
 
-void client_init(struct client *client, uint64_t id, const struct config *config);
+void client_init(struct client *client, uint64_t id, struct acl *acl);
 void client_free(struct client *client);
 
 /* What RESET does to this struct. The shards of the watched keys must be held. */
-void client_reset(struct client *client, const struct config *config);
+void client_reset(struct client *client);
 
 /* Drops the queued commands, if any. */
 void client_end_transaction(struct client *client);
-
-static inline bool client_needs_password(const struct client *client, const struct config *config) {
-    return !client->authenticated && config->requirepass[0] != '\0';
-}
 
 /* Whether the keys that its current command reads are remembered for it. */
 static inline bool client_tracks_reads(const struct client *client) {

@@ -9,7 +9,18 @@
 
 enum { INDEX_BITS = 11, INDEX_SIZE = 1 << INDEX_BITS, SHOWN_MAX = 128 };
 
+_Static_assert(COMMAND_TABLE_MAX_ROWS <= INDEX_SIZE / 2, "the index stays sparse");
+
+struct renaming {
+    char *name; /* lower case; empty for a command that is removed */
+    const struct command *command;
+};
+
+/* A renamed command is left out of the index, and looked for only once that has failed. */
 struct command_table {
+    struct buffer renamings;
+    /* It borrows the rows and the renamings, and indexes every command. NULL if this one does. */
+    struct command_table *original;
     struct command *rows;
     size_t count, top_count;
     struct {
@@ -37,7 +48,8 @@ static inline size_t first_cell(uint64_t word) {
     return (word * 0x9e3779b97f4a7c15U) >> (64 - INDEX_BITS);
 }
 
-const struct command *command_table_find(const struct command_table *table, struct bytes name) {
+static inline const struct command *find_indexed(const struct command_table *table,
+                                                 struct bytes name) {
     if (name.length == 0) return NULL;
     uint64_t word = name_word(name);
     for (size_t cell = first_cell(word);; cell = (cell + 1) % INDEX_SIZE) {
@@ -47,6 +59,26 @@ const struct command *command_table_find(const struct command_table *table, stru
             (name.length == command->plain_length || bytes_is(name, command->name)))
             return command;
     }
+}
+
+static struct renaming *renamings(const struct command_table *table) {
+    return (struct renaming *)table->renamings.data;
+}
+
+static size_t renaming_count(const struct command_table *table) {
+    return table->renamings.length / sizeof(struct renaming);
+}
+
+__attribute__((noinline)) static const struct command *
+find_renamed(const struct command_table *table, struct bytes name) {
+    for (size_t i = 0; i < renaming_count(table) && name.length; i++)
+        if (bytes_is(name, renamings(table)[i].name)) return renamings(table)[i].command;
+    return NULL;
+}
+
+const struct command *command_table_find(const struct command_table *table, struct bytes name) {
+    const struct command *command = find_indexed(table, name);
+    return LIKELY(command) ? command : find_renamed(table, name);
 }
 
 static const char *subcommand_name(const struct command *command) {
@@ -76,10 +108,10 @@ void command_table_refuse(const struct command_table *table, const struct bytes 
         command_refuse_arity(command, reply);
         return;
     }
-    command = command_table_find(table, argv[0]);
-    if (command) {
-        char name[COMMAND_NAME_MAX];
-        command_upper_name(command, name);
+    if (command_table_find(table, argv[0])) {
+        char name[SHOWN_MAX] = {0};
+        for (size_t i = 0; i < argv[0].length && i + 1 < sizeof name; i++)
+            name[i] = (char)toupper((unsigned char)argv[0].data[i]);
         reply_error(reply, "ERR unknown subcommand '%.*s'. Try %s HELP.",
                     BYTES_SHOWN(argv[1], SHOWN_MAX), name);
         return;
@@ -95,7 +127,7 @@ void command_table_refuse(const struct command_table *table, const struct bytes 
 static void help_command(struct call *call) {
     char name[COMMAND_NAME_MAX];
     command_upper_name(call->command, name);
-    const struct command *parent = command_table_find(call->commands, bytes_of(name));
+    const struct command *parent = command_table_find_original(call->commands, bytes_of(name));
     struct buffer line = {0};
     reply_array(call->reply, 1 + 2 * (size_t)parent->subcommand_count);
     buffer_format(&line, "%s <subcommand> [<arg> [value] [opt] ...]. Subcommands are:", name);
@@ -168,6 +200,14 @@ static int compare_rows(const void *left, const void *right) {
                           ((const struct command *)right)->name);
 }
 
+static void add_to_index(struct command_table *table, const struct command *row) {
+    uint64_t word = name_word(bytes_of(row->name));
+    size_t cell = first_cell(word);
+    while (table->index[cell].command) cell = (cell + 1) % INDEX_SIZE;
+    table->index[cell].word = word;
+    table->index[cell].command = row;
+}
+
 static void index_row(struct command_table *table, struct command *row) {
     if (subcommand_name(row)) {
         struct bytes name = {row->name, strcspn(row->name, "|")};
@@ -177,12 +217,8 @@ static void index_row(struct command_table *table, struct command *row) {
         if (parent->subcommand_count++ == 0) parent->subcommands = row;
         return;
     }
-    CHECK(!command_table_find(table, bytes_of(row->name)) && row->id < INDEX_SIZE / 2);
-    uint64_t word = name_word(bytes_of(row->name));
-    size_t cell = first_cell(word);
-    while (table->index[cell].command) cell = (cell + 1) % INDEX_SIZE;
-    table->index[cell].word = word;
-    table->index[cell].command = row;
+    CHECK(!command_table_find(table, bytes_of(row->name)));
+    add_to_index(table, row);
 }
 
 struct command_table *command_table_create(const struct command_family *const *extra,
@@ -191,6 +227,7 @@ struct command_table *command_table_create(const struct command_family *const *e
 #define ADD_FAMILY(name) add_family(table, &(name));
     CORE_FAMILIES(ADD_FAMILY)
     for (size_t i = 0; i < count; i++) add_family(table, extra[i]);
+    CHECK(table->count <= COMMAND_TABLE_MAX_ROWS);
     qsort(table->rows, table->count, sizeof *table->rows, compare_rows);
     for (size_t id = 0; id < table->count; id++) {
         table->rows[id].id = (uint16_t)id;
@@ -200,8 +237,56 @@ struct command_table *command_table_create(const struct command_family *const *e
 }
 
 void command_table_free(struct command_table *table) {
+    for (size_t i = 0; i < renaming_count(table); i++) free(renamings(table)[i].name);
+    buffer_free(&table->renamings);
+    memory_free(table->original);
     memory_free(table->rows);
     memory_free(table);
+}
+
+/* NULL if the command was never renamed. */
+static struct renaming *renaming_of(const struct command_table *table,
+                                    const struct command *command) {
+    for (size_t i = 0; i < renaming_count(table); i++)
+        if (renamings(table)[i].command == command) return &renamings(table)[i];
+    return NULL;
+}
+
+const char *command_table_rename(struct command_table *table, struct bytes from, struct bytes to) {
+    const struct command *command = command_table_find(table, from);
+    const struct command *namesake = command_table_find(table, to);
+    if (!command)
+        return "No such command, or it is already renamed; a subcommand cannot be renamed";
+    if (namesake && namesake != command) return "Target command name already exists";
+    if (memchr(to.data, '\0', to.length)) return "a name cannot hold a NUL byte";
+    if (!table->original)
+        table->original = memcpy(memory_allocate(sizeof *table), table, sizeof *table);
+
+    struct renaming *renaming = renaming_of(table, command);
+    if (!renaming) {
+        renaming = buffer_push(&table->renamings, sizeof *renaming);
+        *renaming = (struct renaming){NULL, command};
+    }
+    renaming->name = memory_reallocate_uncounted(renaming->name, to.length + 1);
+    for (size_t i = 0; i < to.length; i++)
+        renaming->name[i] = (char)tolower((unsigned char)to.data[i]);
+    renaming->name[to.length] = '\0';
+    table->original->renamings = table->renamings;
+
+    memset(table->index, 0, sizeof table->index);
+    for (size_t id = 0; id < table->top_count; id++)
+        if (!renaming_of(table, &table->rows[id])) add_to_index(table, &table->rows[id]);
+    return NULL;
+}
+
+const struct command_table *command_table_for_sources(const struct command_table *table) {
+    return table->original ? table->original : table;
+}
+
+bool command_table_is_removed(const struct command_table *table, const struct command *row) {
+    struct bytes name = {row->name, strcspn(row->name, "|")};
+    const struct renaming *renaming = renaming_of(table, command_table_find_original(table, name));
+    return renaming && !*renaming->name;
 }
 
 void command_table_give_context(struct command_table *table, const struct command_family *family,
@@ -229,4 +314,10 @@ const struct command *command_table_find_row(const struct command_table *table, 
     const struct command *parent = command_table_find(table, (struct bytes){name.data, length});
     if (!parent) return NULL;
     return command_find_subcommand(parent, (struct bytes){bar + 1, name.length - length - 1});
+}
+
+const struct command *command_table_find_original(const struct command_table *table,
+                                                  struct bytes name) {
+    const struct command *row = command_table_find_row(command_table_for_sources(table), name);
+    return row && bytes_is(name, row->name) ? row : NULL;
 }

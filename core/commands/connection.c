@@ -1,14 +1,22 @@
 /* Commands that concern only the caller's own connection. */
 #include <stdlib.h>
 
+#include "core/acl/acl.h"
 #include "core/base/integer.h"
 #include "core/base/memory.h"
 #include "core/commands/client.h"
 #include "core/commands/families.h"
 #include "core/commands/transaction.h"
 
-void client_init(struct client *client, uint64_t id, const struct config *config) {
-    *client = (struct client){.id = id, .protocol = 2, .authenticated = !config->requirepass[0]};
+static void log_out(struct client *client) {
+    if (client->is_source) return;
+    client->user = client->acl->default_user;
+    client->authenticated = acl_is_open(client->acl);
+}
+
+void client_init(struct client *client, uint64_t id, struct acl *acl) {
+    *client = (struct client){.id = id, .protocol = 2, .acl = acl};
+    log_out(client);
 }
 
 void client_end_transaction(struct client *client) {
@@ -46,34 +54,15 @@ static bool check_name(struct call *call, struct bytes name) {
     return false;
 }
 
-/* Its time depends only on the length of the guess. */
-static bool is_password(struct bytes guess, const char *password) {
-    size_t length = strlen(password);
-    volatile size_t difference = guess.length ^ length;
-    for (size_t i = 0; i < guess.length; i++)
-        difference |= (uint8_t)(guess.data[i] ^ password[i % length]);
-    return difference == 0;
-}
-
-static bool log_in(struct call *call, struct bytes user, struct bytes guess) {
-    const char *password = call->config->requirepass;
-    if (bytes_equal(user, BYTES("default")) && (!password[0] || is_password(guess, password))) {
-        call->client->authenticated = true;
-        return true;
-    }
-    reply_error(call->reply, "WRONGPASS invalid username-password pair or user is disabled.");
-    return false;
-}
-
 static void auth_command(struct call *call) {
     if (call->argc > 3)
         reply_syntax_error(call->reply);
-    else if (call->argc == 2 && !call->config->requirepass[0])
+    else if (call->argc == 2 && call->client->acl->default_user->needs_no_password)
         reply_error(call->reply,
                     "ERR AUTH <password> called without any password configured for the default "
                     "user. Are you sure your configuration is correct?");
-    else if (log_in(call, call->argc == 3 ? call->argv[1] : BYTES("default"),
-                    call->argv[call->argc - 1]))
+    else if (acl_log_in(call, call->argc == 3 ? call->argv[1] : BYTES("default"),
+                        call->argv[call->argc - 1]))
         reply_ok(call->reply);
 }
 
@@ -134,8 +123,8 @@ static void hello_command(struct call *call) {
             return;
         }
     }
-    if (credentials && !log_in(call, credentials[0], credentials[1])) return;
-    if (client_needs_password(client, call->config)) {
+    if (credentials && !acl_log_in(call, credentials[0], credentials[1])) return;
+    if (acl_needs_password(client)) {
         reply_error(call->reply,
                     "NOAUTH HELLO must be called with the client already authenticated, otherwise "
                     "the HELLO <proto> AUTH <user> <pass> option can be used to authenticate the "
@@ -184,13 +173,13 @@ static void quit_command(struct call *call) {
     reply_ok(call->reply);
 }
 
-void client_reset(struct client *client, const struct config *config) {
+void client_reset(struct client *client) {
     client_end_transaction(client);
     transaction_unwatch(client);
     set_label(&client->name, BYTES(""));
     client->database = 0;
     client->protocol = 2;
-    client->authenticated = !config->requirepass[0];
+    log_out(client);
     client->replies_are_off = client->no_touch = client->no_evict = false;
     client->skip_countdown = client->caching_countdown = client->asking_countdown = 0;
     client->reads_replicas = false;

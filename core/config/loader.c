@@ -3,6 +3,7 @@
 #include <ctype.h>
 #include <stdlib.h>
 
+#include "core/config/lines.h"
 #include "core/config/mistake.h"
 #include "core/config/value.h"
 
@@ -53,21 +54,25 @@ static bool include(struct config_loader *loader, struct words values) {
 static bool set(struct config_loader *loader, const struct option *option, const char *name,
                 struct words values, struct arena *arena) {
     if (!values.count) return config_loader_fail(loader, "'%s': wrong number of arguments", name);
-    if (values.count > 1 && bytes_is(values.list[0], "="))
+    if (values.count > 1 && bytes_is(values.list[0], "=") &&
+        option != &option_table[OPTION_ID_user])
         return config_loader_fail(loader, "'%s': write the value after a space, with no '='", name);
     /* A whole list may come as one word: `--save "60 1000"`. */
     if (option_takes_list(option) && values.count == 1 &&
         !words_split(values.list[0], arena, &values))
         return config_loader_fail(loader, "'%s': unbalanced quotes", name);
 
+    if (option->type == &value_lines && !values.count)
+        return config_loader_fail(loader, "'%s': wrong number of arguments", name);
+
     trace(loader, option, values);
-    if (option == &option_table[OPTION_ID_user] && default_user_parse(values, loader->user_rule)) {
-        loader->user_at = loader->place;
-        return true;
-    }
     struct config_loader_place *set_at = &loader->set_at[option - option_table];
     struct buffer cause = {0};
-    if (!option_set_words(option, loader->config, values, set_at->source != NULL, &cause))
+    if (option->type == &value_lines)
+        config_lines_add((struct config_lines *)((char *)loader->config + option->offset),
+                         (struct config_line){loader->place.source, loader->place.line, values.list,
+                                              values.count});
+    else if (!option_set_words(option, loader->config, values, set_at->source != NULL, &cause))
         return fail_with(loader, name, &cause);
     *set_at = loader->place;
     return true;
@@ -140,7 +145,10 @@ static bool read_line(struct config_loader *loader, struct bytes line, struct ar
     line = config_loader_trim(line);
     if (!line.length || *line.data == '#') return true;
 
-    const char *mistake = mistake_in_line(line, has_acl_rules(line));
+    /* Redis writes patterns as they are, whatever they hold, but never a password. */
+    bool is_user = has_acl_rules(line);
+    bool may_be_written = is_user && !memchr(line.data, '>', line.length);
+    const char *mistake = may_be_written ? NULL : mistake_in_line(line, is_user);
     if (mistake) return config_loader_fail(loader, "%s", mistake);
     struct words words;
     if (words_split(line, arena, &words)) return !words.count || take(loader, words, line, arena);
@@ -193,6 +201,10 @@ bool config_loader_check(struct config_loader *loader) {
         const struct option *option = &option_table[i];
         if (option->status != OPTION_REFUSED || !option_is_unmet(option, loader->config)) continue;
         format_option(&loader->error, loader->set_at[i], option);
+        if (i == OPTION_ID_loadmodule)
+            return value_fail(&loader->error,
+                              " is not supported yet: Shoal runs no modules, and ignoring it "
+                              "could lose data; remove it to run without it");
         return value_fail(&loader->error, " is not supported yet, and ignoring it could lose data "
                                           "or open access; remove it to run without it");
     }
@@ -201,12 +213,7 @@ bool config_loader_check(struct config_loader *loader) {
         return value_fail(&loader->error,
                           "'replicaof' is not allowed in cluster mode; use CLUSTER REPLICATE");
     }
-    char rule[DEFAULT_USER_RULE_SIZE];
-    default_user_rule(loader->config->requirepass, rule);
-    if (!*loader->user_rule || strcmp(rule, loader->user_rule) == 0) return true;
-    format_place(&loader->error, loader->user_at);
-    return value_fail(&loader->error, "'user' and 'requirepass' disagree on the password; remove "
-                                      "this line to run with that of 'requirepass'");
+    return true;
 }
 
 static bool holds_legacy_text(const struct option *option, const struct config *config) {

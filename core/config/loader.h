@@ -5,7 +5,6 @@
  * says `appendonly yes`. After a call returns false, `error` has the place and the cause. */
 #pragma once
 
-#include "core/config/default_user.h"
 #include "core/config/option.h"
 
 struct config_loader_place {
@@ -35,8 +34,6 @@ struct config_loader {
         set_at[OPTION_COUNT]; /* with no source if the option was not given */
     struct arena sources;
     size_t depth;
-    char user_rule[DEFAULT_USER_RULE_SIZE]; /* of the last line for the default user, or "" */
-    struct config_loader_place user_at;
     bool keeps_trace;
     struct buffer trace; /* of struct config_loader_step */
 };

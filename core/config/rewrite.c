@@ -3,6 +3,9 @@
 #include <ctype.h>
 #include <inttypes.h>
 
+#include "core/acl/acl.h"
+#include "core/config/access.h"
+
 /* What takes the place of a line. */
 struct edit {
     size_t line;
@@ -10,8 +13,10 @@ struct edit {
 };
 
 struct rewrite {
-    const struct config_loader *loader;
+    struct config_loader *loader;
     const struct config *wanted;
+    const struct acl_users *users;
+    struct acl_grammar grammar;
     const struct config_loader_step *steps;
     size_t step_count;
     const char *newline;
@@ -122,13 +127,79 @@ static void write_option(struct rewrite *rewrite, enum option_id id, struct byte
     put(rewrite, last_line(rewrite, id), text);
 }
 
-static void write_default_user(struct rewrite *rewrite) {
-    char rule[DEFAULT_USER_RULE_SIZE];
-    default_user_rule(rewrite->wanted->requirepass, rule);
-    if (!*rewrite->loader->user_rule || strcmp(rule, rewrite->loader->user_rule) == 0) return;
-    struct buffer text = {0};
-    buffer_format(&text, "user default on %s ~* &* +@all", rule);
-    put(rewrite, last_line(rewrite, OPTION_ID_user), text);
+static bool is_plain_rule(struct bytes rule) {
+    for (size_t i = 0; i < rule.length; i++)
+        if (rule.data[i] <= ' ' || rule.data[i] > '~' || strchr("\"'>", rule.data[i])) return false;
+    return !memmem(rule.data, rule.length, "//", 2);
+}
+
+/* A line of an ACL file has no quoting, and this has. */
+static struct buffer user_line(const struct acl_user *user) {
+    struct buffer rules = {0}, line = {0};
+    acl_user_describe(user, &rules);
+    buffer_format(&line, "user");
+    for (size_t start = line.length + 1, i = start; i <= rules.length; i++) {
+        if (i < rules.length && rules.data[i] != ' ') continue;
+        struct bytes rule = {rules.data + start, i - start};
+        if (is_plain_rule(rule))
+            buffer_format(&line, " %.*s", (int)rule.length, rule.data);
+        else
+            add_word(&line, rule);
+        start = i + 1;
+    }
+    buffer_free(&rules);
+    return line;
+}
+
+/* Either may be NULL. */
+static bool are_alike(const struct acl_user *left, const struct acl_user *right) {
+    if (!left || !right) return false;
+    struct buffer first = {0}, second = {0};
+    acl_user_describe(left, &first);
+    acl_user_describe(right, &second);
+    bool is_same = bytes_equal(buffer_bytes(&first), buffer_bytes(&second));
+    buffer_free(&first);
+    buffer_free(&second);
+    return is_same;
+}
+
+/* Puts right the line with that number, which is 0 in an included file. Adds its user to `seen`. */
+static bool write_declared_user(struct rewrite *rewrite, const struct config_line *line,
+                                size_t number, struct acl_users *seen) {
+    struct buffer fault = {0};
+    struct acl_user *written = config_access_make_user(line, &rewrite->grammar, &fault);
+    const struct acl_user *wanted = acl_users_find(rewrite->users, line->words[0]);
+    if (acl_users_find(seen, line->words[0])) wanted = NULL;
+    bool is_right = are_alike(written, wanted);
+    acl_user_free(written);
+    buffer_free(&fault);
+    if (wanted) acl_users_put(seen, acl_user_create(line->words[0], &rewrite->grammar));
+    if (!is_right && !number)
+        return config_line_fail(line, &rewrite->loader->error,
+                                "this user has changed, and included files are not rewritten; "
+                                "edit the line or remove it");
+    if (!is_right) put(rewrite, number, wanted ? user_line(wanted) : (struct buffer){0});
+    return true;
+}
+
+static bool write_users(struct rewrite *rewrite) {
+    const struct config_lines *lines = &rewrite->loader->config->user;
+    struct acl_users seen = {0};
+    bool is_done = true;
+    for (size_t i = 0, next = 0; i < rewrite->step_count && is_done; i++)
+        if (rewrite->steps[i].option == &option_table[OPTION_ID_user])
+            is_done =
+                write_declared_user(rewrite, &lines->list[next++], rewrite->steps[i].line, &seen);
+
+    struct acl_user *implied = acl_user_create_default(rewrite->wanted->requirepass);
+    for (size_t i = 0; i < acl_users_count(rewrite->users); i++) {
+        const struct acl_user *user = acl_users_at(rewrite->users, i);
+        if (!acl_users_find(&seen, bytes_of(user->name)) && !are_alike(user, implied))
+            put(rewrite, 0, user_line(user));
+    }
+    acl_user_free(implied);
+    acl_users_free(&seen);
+    return is_done;
 }
 
 static void find_changes(struct rewrite *rewrite) {
@@ -146,7 +217,6 @@ static void find_changes(struct rewrite *rewrite) {
         else
             write_option(rewrite, id, buffer_bytes(&wanted));
     }
-    write_default_user(rewrite);
     buffer_free(&wanted);
     buffer_free(&written);
 }
@@ -183,14 +253,18 @@ static void apply_edits(struct rewrite *rewrite, struct bytes text, struct buffe
     }
 }
 
-void config_rewrite(const struct config_loader *loader, struct bytes text,
-                    const struct config *wanted, struct buffer *result) {
+bool config_rewrite(struct config_loader *loader, struct bytes text, const struct config *wanted,
+                    const struct acl_users *users, const struct command_table *commands,
+                    struct buffer *result) {
     struct rewrite rewrite = {.loader = loader,
                               .wanted = wanted,
+                              .users = users,
+                              .grammar = acl_grammar_of(commands, wanted),
                               .steps = (const struct config_loader_step *)loader->trace.data,
                               .step_count = loader->trace.length / sizeof *rewrite.steps,
                               .newline = first_newline(text)};
     find_changes(&rewrite);
+    bool is_done = *wanted->aclfile || write_users(&rewrite);
     apply_edits(&rewrite, text, result);
     if (rewrite.appended.length && result->length &&
         !strchr("\r\n", result->data[result->length - 1]))
@@ -198,4 +272,5 @@ void config_rewrite(const struct config_loader *loader, struct bytes text,
     buffer_append(result, buffer_bytes(&rewrite.appended));
     buffer_free(&rewrite.edits);
     buffer_free(&rewrite.appended);
+    return is_done;
 }

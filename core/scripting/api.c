@@ -1,6 +1,7 @@
 /* The table `redis`. */
 #include <math.h>
 
+#include "core/acl/acl.h"
 #include "core/base/integer.h"
 #include "core/base/real.h"
 #include "core/commands/client.h"
@@ -74,9 +75,9 @@ static int redis_acl_check_cmd(lua_State *lua) {
     size_t argc;
     const char *error = read_arguments(lua, interpreter_of(lua), &argv, &argc);
     if (error) interpreter_raise(lua, error);
-    if (!command_table_match(runner->call->commands, argv, argc))
-        interpreter_raise(lua, "ERR Invalid command passed to redis.acl_check_cmd()");
-    lua_pushboolean(lua, true); /* the only user may do everything */
+    const struct command *command = command_table_match(runner->call->commands, argv, argc);
+    if (!command) interpreter_raise(lua, "ERR Invalid command passed to redis.acl_check_cmd()");
+    lua_pushboolean(lua, acl_permits(runner->call->client, command, argv, argc));
     return 1;
 }
 
