@@ -1,4 +1,8 @@
 core_sources = files(
+  'acl/acl.c',
+  'acl/selector.c',
+  'acl/user.c',
+  'acl/users.c',
   'base/arena.c',
   'base/buffer.c',
   'base/bytes.c',
@@ -52,7 +56,8 @@ core_sources = files(
   'commands/zset_algebra.c',
   'commands/zset_key.c',
   'commands/zset_range.c',
-  'config/default_user.c',
+  'config/access.c',
+  'config/lines.c',
   'config/loader.c',
   'config/mistake.c',
   'config/option.c',

@@ -3,9 +3,9 @@
 
 #include "core/base/real.h"
 #include "core/commands/key.h"
-#include "net/socket.h"
 #include "persist/aof/aof.h"
 #include "persist/digest.h"
+#include "server/access.h"
 #include "server/data.h"
 #include "shards/blocking.h"
 #include "shards/origin.h"
@@ -151,20 +151,11 @@ static const struct subcommand *find_subcommand(const struct bytes *argv, size_t
     return NULL;
 }
 
-static bool is_permitted(const struct call *call) {
-    enum { ENABLED_LOCALLY = 2 }; /* after no and yes */
-    if (call->config->enable_debug_command != ENABLED_LOCALLY)
-        return call->config->enable_debug_command;
-    struct socket_ends ends;
-    socket_describe(session_of(call->client)->descriptor, &ends);
-    return ends.is_local;
-}
-
 static void debug_command(struct call *call) {
     const struct subcommand *subcommand = find_subcommand(call->argv, call->argc);
     if (call->mark) {
         resume(call);
-    } else if (!is_permitted(call)) {
+    } else if (!server_access_is_enabled(call, call->config->enable_debug_command)) {
         call->error = CALL_IS_REFUSED;
         reply_error(call->reply,
                     "ERR DEBUG command not allowed. If the enable-debug-command option is set to "

@@ -63,6 +63,11 @@ void info_stats_section(struct info *info) {
     info_put(info, "unexpected_error_replies", (int64_t)replication.failed_commands);
     info_put(info, "latest_fork_usec", 0);
     info_put(info, "total_forks", 0);
+    const int64_t *denials = info->engine->access.log.denials;
+    info_put(info, "acl_access_denied_auth", denials[ACL_DENIED_LOGIN]);
+    info_put(info, "acl_access_denied_cmd", denials[ACL_DENIED_COMMAND]);
+    info_put(info, "acl_access_denied_key", denials[ACL_DENIED_KEY]);
+    info_put(info, "acl_access_denied_channel", denials[ACL_DENIED_CHANNEL]);
 }
 
 void info_commands_section(struct info *info) {
@@ -121,6 +126,7 @@ void server_reset_statistics(struct server *server) {
     if (server->node) bus_reset_statistics(node_bus(server->node));
     struct engine *engine = server->engine;
     tally_reset(engine);
+    memset(engine->access.log.denials, 0, sizeof engine->access.log.denials);
     aof_reset_statistics(server->aof);
     saver_reset_statistics(server->saver);
     for (unsigned i = 0; i < engine->shard_count; i++) {

@@ -15,5 +15,6 @@ int main(int argc, char **argv) {
     if (outcome == STARTUP_SERVE && !server_run(&server)) outcome = STARTUP_FAILED;
     config_free(&server.config);
     free(server.config_file);
+    free(server.acl_file);
     return outcome == STARTUP_FAILED ? EXIT_FAILURE : EXIT_SUCCESS;
 }

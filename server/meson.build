@@ -1,4 +1,5 @@
 server_sources = files(
+  'access.c',
   'config_commands.c',
   'config_files.c',
   'config_rewrite.c',
@@ -12,6 +13,7 @@ server_sources = files(
   'listeners.c',
   'log.c',
   'metrics.c',
+  'modules.c',
   'process.c',
   'server.c',
   'shutdown.c',

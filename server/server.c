@@ -14,6 +14,7 @@
 #include "persist/aof/aof.h"
 #include "persist/dump_commands.h"
 #include "persist/saver.h"
+#include "server/access.h"
 #include "server/data.h"
 #include "server/log.h"
 #include "server/metrics.h"
@@ -123,6 +124,7 @@ static bool write_pidfile(const char *path) {
 /* clang-format off */
 static const struct command_family *const families[] = {
     SHARDS_FAMILIES(FAMILY_ADDRESS)
+    &acl_file_commands,
     &aof_commands,
     &cluster_commands,
     &config_commands,
@@ -132,6 +134,7 @@ static const struct command_family *const families[] = {
     &info_commands,
     &memory_report_commands,
     &migrate_commands,
+    &module_commands,
     &replica_commands,
     &role_commands,
     &saver_commands,
@@ -153,12 +156,23 @@ static bool start_reactors(struct server *server) {
         server->run_id[i] = "0123456789abcdef"[seeds.id[i] % 16];
     server->started_at = clock_unix();
     server->commands = command_table_create(families, COUNT_OF(families));
+    struct acl_users users = {0};
+    struct buffer error = {0};
+    if (!server_access_prepare(server, &users, &error)) {
+        log_complain("%s", error.data);
+        buffer_free(&error);
+        return false;
+    }
     struct stopwatch stopwatch =
         process_has_steady_cycles() ? stopwatch_calibrate(mark) : (struct stopwatch){0};
     server->reactors = reactors_start(&(struct reactors_setup){
         &server->config, server->commands, server, seeds.engine, log_write, stopwatch});
-    if (!server->reactors) return false;
+    if (!server->reactors) {
+        acl_users_free(&users);
+        return false;
+    }
     server->engine = reactors_engine(server->reactors);
+    server_access_start(server, users);
     server->snapshots = snapshots_start(server->engine);
     server->saver = saver_create(server->engine, server->snapshots, server->commands);
     shutdown_init(&server->shutdown, &server->config);

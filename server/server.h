@@ -15,6 +15,7 @@ enum { SERVER_ID_LENGTH = 40 };
 struct server {
     struct config config;
     char *config_file;              /* NULL without one */
+    char *acl_file;                 /* absolute; NULL without one */
     char first_directory[PATH_MAX]; /* where the relative paths of that file start */
     bool has_automatic_shards;
     struct command_table *commands;

@@ -58,10 +58,13 @@ static struct reactor *least_busy(struct reactors *group, int64_t *total) {
     return least;
 }
 
-static const char *refusal(const struct config *config, const struct socket_ends *ends,
+static const char *refusal(const struct engine *engine, const struct socket_ends *ends,
                            int64_t connected) {
+    const struct config *config = engine->config;
     if (connected >= config->maxclients) return "-ERR max number of clients reached\r\n";
-    if (!config->protected_mode || config->requirepass[0] || ends->is_local) return NULL;
+    if (!config->protected_mode || ends->is_local ||
+        !engine->access.acl.default_user->needs_no_password)
+        return NULL;
     return "-DENIED Redis is running in protected mode because protected mode is enabled and no "
            "password is set for the default user. In this mode connections are only accepted from "
            "the loopback interface. To accept others, set a password with 'requirepass', or, if "
@@ -88,7 +91,7 @@ void acceptor_accepted(void *context, int descriptor, struct tls *tls) {
     socket_describe(descriptor, &arrival->ends);
     int64_t connected;
     struct reactor *target = least_busy(group, &connected);
-    const char *message = refusal(config, &arrival->ends, connected);
+    const char *message = refusal(group->engine, &arrival->ends, connected);
     if (message) {
         reactor->origin->counters.rejected_connections++;
         loop_refuse(reactor->loop, descriptor, tls, message);

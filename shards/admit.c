@@ -19,6 +19,7 @@ void admit_refresh(struct origin *origin) {
     origin->throttles = atomic_load(&engine->throttles);
     origin->is_restricted =
         origin->busy_error || origin->throttles || origin->now < engine->pause.writes_until;
+    origin->is_restricted |= atomic_load(&engine->access.claimant) != NULL;
 }
 
 void admit_protocol_error(struct session *session, struct batch *batch, const char *text) {
@@ -68,12 +69,13 @@ static bool find_objection(const struct routed *request, struct reply *reply) {
     const struct origin *origin = session->origin;
     const struct command *command = request->command;
     if (!command || !command_accepts(command, request->argc))
-        command_table_refuse(origin->engine->commands, request->argv, request->argc, reply);
-    else if (client_needs_password(client, origin->engine->config) &&
-             !(command->flags & COMMAND_NO_AUTH))
+        command_table_refuse(session->commands, request->argv, request->argc, reply);
+    else if (acl_needs_password(client) && !(command->flags & COMMAND_NO_AUTH))
         reply_error(reply, "NOAUTH Authentication required.");
     else if (client->transaction && command->flags & COMMAND_NO_MULTI)
         reply_error(reply, "ERR Command not allowed inside a transaction");
+    else if (access_refuses(request->session, command, request->argv, request->argc, reply))
+        return true;
     else if (client->transaction &&
              redirect_refuses_to_queue(origin->engine, command, request->argv, request->argc,
                                        request->job_flags, reply))
@@ -300,6 +302,10 @@ __attribute__((noinline)) static bool admit_in_general(struct routed *request) {
     if (origin->busy_error && !session_is_answered(session) &&
         !(command && command->flags & COMMAND_ALLOW_BUSY))
         return put_off(session, HOLD_FOR_REPLIES);
+    /* A denial is logged, and so must come after the client's earlier commands. */
+    if (command && !session_is_answered(session) &&
+        !acl_permits(&session->client, command, request->argv, request->argc))
+        return put_off(session, HOLD_FOR_REPLIES);
     struct reply reply = route_begin_reply(session);
     if (find_objection(request, &reply)) {
         refuse(request, &reply);
@@ -318,6 +324,7 @@ __attribute__((noinline)) static bool admit_in_general(struct routed *request) {
     bool is_local = runs_at_origin(request, &plan);
     if ((plan.changes_client && !session_is_answered(session)) || (!is_local && !request->batch))
         return put_off(session, HOLD_FOR_REPLIES);
+    if (!is_local && !access_may_route(session, plan.needs)) return false;
     if (is_local)
         run_at_origin(request);
     else
@@ -328,11 +335,13 @@ __attribute__((noinline)) static bool admit_in_general(struct routed *request) {
 bool admit_request(struct session *session, struct batch *batch, const struct bytes *argv,
                    size_t argc) {
     struct origin *origin = session->origin;
-    const struct command *command = command_table_match(origin->engine->commands, argv, argc);
+    const struct command *command = command_table_match(session->commands, argv, argc);
     struct routed request = {session, batch, command, argv, argc, session->job_flags};
     session->last_command = command;
     if (UNLIKELY(!command || !command->is_ordinary || !command_accepts(command, argc) ||
-                 !session->is_ordinary || origin->is_restricted || batch->is_short_of_memory)) {
+                 origin->is_restricted || batch->is_short_of_memory ||
+                 (!session->is_ordinary &&
+                  !(session->is_limited && acl_permits(&session->client, command, argv, argc))))) {
         bool is_admitted = admit_in_general(&request);
         if (!session->must_wait) session_note_client(session);
         return is_admitted;

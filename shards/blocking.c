@@ -152,7 +152,7 @@ static void run_again(struct execution *execution, struct waiter *waiter, struct
     output->length = 0;
     struct reply events = {execution->journal->events};
     size_t start = reply_mark(&events);
-    execute_again(execution, &call);
+    if (!waiter->key_count || !access_refuses_waiter(&call)) execute_again(execution, &call);
     if (output->length == 0) return;
     size_t end = reply_mark(&events);
     blocking_answer(waiter, execution->journal, buffer_bytes(output));

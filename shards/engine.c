@@ -29,6 +29,7 @@ struct engine *engine_create(const struct engine_host *host, const struct config
         engine->shard_of_slot[slot] =
             (uint8_t)(config->cluster_enabled ? slot % count : slot * count / SLOT_COUNT);
 
+    access_init(engine);
     struct random seeds = {seed};
     for (unsigned i = 0; i < count; i++) {
         shard_init(&engine->shards[i], engine, i, random_next(&seeds));
@@ -54,6 +55,7 @@ void engine_free(struct engine *engine) {
         keyspace_free(&engine->shards[i].keyspace);
     }
     pthread_mutex_destroy(&engine->latency.lock);
+    access_free(engine);
     slowlog_free(&engine->slowlog);
     tally_free(engine);
     scripts_free(engine->scripts);

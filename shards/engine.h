@@ -9,6 +9,7 @@
 #include "core/base/stopwatch.h"
 #include "core/commands/command_table.h"
 #include "net/message.h"
+#include "shards/access.h"
 #include "shards/commit.h"
 #include "shards/gate.h"
 #include "shards/interest.h"
@@ -105,6 +106,8 @@ struct engine {
     bool needs_slots; /* one shard on its own does not */
     uint8_t shard_of_slot[SLOT_VALUES];
     bool is_slot_in_doubt[SLOT_VALUES];
+
+    struct access access;
 
     /* Each has its own lock. */
     _Alignas(MEMORY_LINE) struct slowlog slowlog;

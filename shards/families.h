@@ -5,6 +5,7 @@
 
 /* clang-format off */
 #define SHARDS_FAMILIES(FAMILY) \
+    FAMILY(acl_commands) \
     FAMILY(client_commands) \
     FAMILY(hot_key_commands) \
     FAMILY(latency_commands) \

@@ -1,5 +1,8 @@
 shards_sources = files(
   'acceptor.c',
+  'access.c',
+  'access_log.c',
+  'acl_commands.c',
   'admit.c',
   'batch.c',
   'blocking.c',

@@ -31,6 +31,7 @@ void origin_init(struct origin *origin, struct engine *engine, unsigned index, u
     link_init(&origin->ledger.touched);
     link_init(&origin->ledger.sending);
     origin->hot_keys.random = (struct random){~seed};
+    link_init(&origin->held);
     origin->own_session = session_open_own(origin);
 }
 
@@ -157,6 +158,7 @@ void origin_begin_turn(struct origin *origin) {
     while (!link_is_alone(&origin->postponed) && origin->now >= engine->pause.writes_until &&
            !atomic_load(&engine->throttles))
         link_append(&origin->ready, origin->postponed.next);
+    access_resume_held(origin);
     if (!has_free_batch(origin) && busy_error(engine)) answer_while_busy(origin);
     int64_t upkeep = next_upkeep(origin);
     if (upkeep <= origin->now) {

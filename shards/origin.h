@@ -66,6 +66,7 @@ struct origin {
     struct link waiting;   /* sessions that wait for their replies */
     struct link postponed; /* sessions that wait for the end of a pause */
     struct link backed_up; /* sessions that wait for their clients to read */
+    struct link held;      /* sessions that wait for a change of the users */
     struct heap timers;    /* of blocked sessions */
     unsigned interested[INTEREST_KINDS]; /* how many sessions have each */
     int64_t next_sweep;                  /* 0 if none is planned */

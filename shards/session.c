@@ -26,6 +26,7 @@ struct session *session_open(struct origin *origin, uint64_t id,
     struct session *session = memory_reallocate_uncounted(NULL, sizeof *session);
     *session = (struct session){
         .origin = origin,
+        .commands = origin->engine->commands,
         .opened_at = origin->now,
         .active_at = origin->now,
         .descriptor = address->descriptor,
@@ -33,7 +34,7 @@ struct session *session_open(struct origin *origin, uint64_t id,
         .peer = memory_copy_text(address->peer),
         .local = memory_copy_text(address->local),
     };
-    client_init(&session->client, id, origin->engine->config);
+    client_init(&session->client, id, &origin->engine->access.acl);
     link_init(&session->member);
     link_init(&session->queue);
     link_init(&session->backlog_link);
@@ -54,6 +55,8 @@ struct session *session_open_own(struct origin *origin) {
 
 void session_make_source(struct session *session) {
     session->client.is_source = session->client.authenticated = true;
+    session->client.user = NULL;
+    session->commands = command_table_for_sources(session->commands);
     session->job_flags = JOB_FROM_SOURCE;
     session->origin->counters.total_connections_received--;
     session_note_client(session);
@@ -78,11 +81,13 @@ static const struct engine_host *host_of(const struct session *session) {
 
 void session_note_client(struct session *session) {
     const struct client *client = &session->client;
-    session->needs_password = client_needs_password(client, session->origin->engine->config);
+    session->needs_password = acl_needs_password(client);
     session->is_ordinary = client->authenticated && !client->transaction && !client->interests &&
                            !client->no_touch && !client->replies_are_off &&
                            !client->skip_countdown && !client->asking_countdown &&
                            !session->is_muted && client->role != CLIENT_IS_REPLICA;
+    session->is_limited = session->is_ordinary && acl_limits(client);
+    session->is_ordinary &= !session->is_limited;
     session->role = client->role;
     session->job_flags &= (uint16_t)~JOB_READS_REPLICAS;
     if (client->reads_replicas) session->job_flags |= JOB_READS_REPLICAS;
@@ -146,6 +151,10 @@ static void defer(struct session *session, const struct request *request) {
      * is only the server being slow, and must lose nothing. */
     struct origin *origin = session->origin;
     bool has_given_up = session->has_ended && origin->now < origin->engine->pause.writes_until;
+    if (session->hold == HOLD_FOR_CLAIMANT) {
+        link_append(&origin->held, &session->queue);
+        return;
+    }
     if (session->hold == HOLD_FOR_PAUSE && !has_given_up) {
         link_append(&origin->postponed, &session->queue);
         return;
@@ -176,7 +185,9 @@ static bool offer_deferred(struct session *session, struct batch *batch) {
     struct deferred *deferred = session->deferred;
     struct request request = {
         .argv = deferred->argv, .argc = deferred->argc, .chunk = &deferred->chunk};
-    if (!offer(session, batch, &request)) return false;
+    bool is_admitted = offer(session, batch, &request);
+    if (session_is_answered(session)) access_release(session); /* it did not become a job */
+    if (!is_admitted) return false;
     session->deferred = NULL;
     chunk_release(&deferred->chunk);
     return true;
@@ -285,6 +296,7 @@ static bool settle(struct session *session) {
     if (!is_blocked && session->follow_up == FOLLOW_UP_TIMEOUT) session->follow_up = FOLLOW_UP_NONE;
     client->quitting |= is_blocked && session->has_ended;
     bool is_leaving = !session_is_open(session) || client->quitting;
+    if (is_leaving || !session->deferred) access_release(session);
     if (is_leaving && (is_blocked || client->watches || client->interests))
         session->follow_up = FOLLOW_UP_FAREWELL;
     if (session->follow_up == FOLLOW_UP_NONE) return true;

@@ -8,7 +8,7 @@
 #include "shards/origin.h"
 
 /* What a request that was put off waits for. */
-enum session_hold { HOLD_FOR_REPLIES, HOLD_FOR_PAUSE };
+enum session_hold { HOLD_FOR_REPLIES, HOLD_FOR_PAUSE, HOLD_FOR_CLAIMANT };
 
 /* Jobs that the server sends on a session's behalf, once its commands are answered. */
 enum session_follow_up {
@@ -17,6 +17,7 @@ enum session_follow_up {
     FOLLOW_UP_TIMEOUT,  /* of its blocked command */
     FOLLOW_UP_FENCE,    /* answers OK, once every batch that was published before has run */
     FOLLOW_UP_REVIEW,   /* takes away the interests that the server has ended for it */
+    FOLLOW_UP_CLAIM,    /* before a change of the users: see access.h */
     FOLLOW_UP_FAREWELL, /* ends its wait, its watches and its interests */
 };
 
@@ -25,6 +26,7 @@ struct session {
     struct origin *origin;
     void *link; /* the host's name for the connection; NULL once that is closed */
     struct reader reader;
+    const struct command_table *commands;
     const struct command *last_command;
 
     uint64_t last_batch; /* the number of the newest batch that has its commands */
@@ -38,6 +40,7 @@ struct session {
 
     /* The origin's own view of the client, which a job may be changing: see session_note_client. */
     bool is_ordinary; /* its requests need no special treatment */
+    bool is_limited;  /* they would need none, but that its user may not send all */
     bool needs_password, is_evictable;
     bool is_muted; /* for the current request */
     enum client_role role;
@@ -54,7 +57,7 @@ struct session {
     uint64_t admitted_offset, applied_offset;
 
     struct link member;       /* of origin->sessions */
-    struct link queue;        /* of origin->ready, waiting or postponed, if any */
+    struct link queue;        /* of origin->ready, waiting, postponed or held, if any */
     struct link backlog_link; /* of origin->backed_up */
     int64_t opened_at, active_at;
     int64_t over_soft_limit_at; /* 0 while its output is under the limit */

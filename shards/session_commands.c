@@ -8,7 +8,7 @@
 
 static void reset_command(struct call *call) {
     if (call->client->interests) hub_reset(hub_of(call), session_of(call->client));
-    client_reset(call->client, call->config);
+    client_reset(call->client);
     reply_status(call->reply, "RESET");
 }
 
@@ -129,5 +129,6 @@ const struct command follow_up_commands[] = {
     [FOLLOW_UP_TIMEOUT] = {"", time_out, .traits = TRAIT_INTERNAL},
     [FOLLOW_UP_FENCE] = {"", fence, .traits = TRAIT_INTERNAL},
     [FOLLOW_UP_REVIEW] = {"", review, .traits = TRAIT_INTERNAL},
+    [FOLLOW_UP_CLAIM] = {"", access_claim, .scope = SCOPE_SERVER, .traits = TRAIT_INTERNAL},
     [FOLLOW_UP_FAREWELL] = {"", farewell, .traits = TRAIT_INTERNAL},
 };

@@ -34,6 +34,7 @@ unit_tests = [
 programs = {
   'simulation': ['simulation/main.c', 'simulation/crash.c', 'simulation/workload.c',
                  'simulation/world.c'],
+  'access': ['simulation/access.c', 'simulation/world.c'],
   'chaos': ['simulation/chaos.c', 'simulation/workload.c', 'simulation/world.c'],
   'cluster': ['simulation/cluster.c', 'simulation/cluster_world.c'],
   'transfers': ['simulation/transfers.c', 'simulation/world.c'],
@@ -41,6 +42,7 @@ programs = {
 
 # libFuzzer targets. `./dev fuzz NAME SECONDS` runs fuzz/fuzz_NAME.c.
 fuzz_targets = [
+  'fuzz/fuzz_acl.c',
   'fuzz/fuzz_aof.c',
   'fuzz/fuzz_bus.c',
   'fuzz/fuzz_config.c',

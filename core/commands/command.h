@@ -128,8 +128,9 @@ enum {
     NEEDS_EVERYTHING = 1 << 0, /* every shard and the hub */
     NEEDS_TO_BLOCK = 1 << 1,   /* it may wait for a key */
     NEEDS_TO_WRITE = 1 << 2,
-    NEEDS_MEMORY = 1 << 3,   /* a transaction treats it as if it had COMMAND_DENYOOM */
-    NEEDS_A_MASTER = 1 << 4, /* a cluster treats it as if it had COMMAND_WRITE */
+    NEEDS_MEMORY = 1 << 3,          /* a transaction treats it as if it had COMMAND_DENYOOM */
+    NEEDS_A_MASTER = 1 << 4,        /* a cluster treats it as if it had COMMAND_WRITE */
+    NEEDS_TO_CHANGE_USERS = 1 << 5, /* see shards/access.h */
 };
 
 struct command {

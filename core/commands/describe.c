@@ -51,6 +51,10 @@ uint32_t describe_category_named(struct bytes name) {
     return 0;
 }
 
+const char *describe_category_name(size_t index) {
+    return index < COUNT_OF(category_names) ? category_names[index] + 1 : NULL;
+}
+
 static void reply_text_field(struct reply *reply, const char *name, const char *text) {
     reply_bulk_text(reply, name);
     reply_bulk_text(reply, text);

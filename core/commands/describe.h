@@ -13,3 +13,5 @@ void describe_key_use(struct reply *reply, unsigned use);
 
 /* The CATEGORY_ bit with this name, in any letter case and without the "@"; or 0. */
 uint32_t describe_category_named(struct bytes name);
+/* The name of bit number `index`, without the "@"; NULL beyond the last. */
+const char *describe_category_name(size_t index);

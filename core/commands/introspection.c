@@ -12,17 +12,25 @@ static size_t count_chosen(const struct call *call) {
 }
 
 static const struct command *chosen_row(const struct call *call, size_t index) {
-    return call->argc > 2 ? command_table_find_row(call->commands, call->argv[2 + index])
-                          : command_table_row(call->commands, index);
+    if (call->argc > 2) return command_table_find_row(call->commands, call->argv[2 + index]);
+    const struct command *row = command_table_row(call->commands, index);
+    return command_table_is_removed(call->commands, row) ? NULL : row;
+}
+
+static size_t count_present(const struct call *call) {
+    size_t count = 0;
+    for (size_t id = 0; id < command_table_top_count(call->commands); id++)
+        count += !command_table_is_removed(call->commands, command_table_row(call->commands, id));
+    return count;
 }
 
 static void info_command(struct call *call) {
-    reply_array(call->reply, count_chosen(call));
+    reply_array(call->reply, call->argc > 2 ? count_chosen(call) : count_present(call));
     for (size_t i = 0; i < count_chosen(call); i++) {
         const struct command *row = chosen_row(call, i);
         if (row)
             describe_info(call->reply, row);
-        else
+        else if (call->argc > 2)
             reply_null(call->reply);
     }
 }
@@ -40,7 +48,7 @@ static void docs_command(struct call *call) {
 }
 
 static void count_command(struct call *call) {
-    reply_integer(call->reply, (int64_t)command_table_top_count(call->commands));
+    reply_integer(call->reply, (int64_t)count_present(call));
 }
 
 /* No command belongs to a module. */
@@ -61,6 +69,7 @@ static void list_command(struct call *call) {
     size_t mark = reply_mark(call->reply), count = 0;
     for (size_t id = 0; id < command_table_count(call->commands); id++) {
         const struct command *row = command_table_row(call->commands, id);
+        if (command_table_is_removed(call->commands, row)) continue;
         if (filters && !passes_filter(row, argv[3], argv[4])) continue;
         reply_bulk_text(call->reply, row->name);
         count++;

@@ -3,6 +3,7 @@
 #include <math.h>
 #include <stdlib.h>
 
+#include "core/acl/acl.h"
 #include "core/base/arena.h"
 #include "core/commands/effects.h"
 #include "core/commands/families.h"
@@ -93,6 +94,13 @@ static bool allows_pattern(const struct sort *sort, const char *option) {
     return !sort->call->config->cluster_enabled;
 }
 
+static bool may_look_up(struct sort *sort, const char *option) {
+    if (acl_reads_all_keys(sort->call)) return true;
+    reply_error(sort->call->reply,
+                "ERR %s option of SORT denied due to insufficient ACL permissions.", option);
+    return false;
+}
+
 static bool read_option(struct sort *sort, enum option option, const struct bytes *values) {
     switch (option) {
     case OPTION_ASC:
@@ -128,6 +136,8 @@ static bool read_options(struct sort *sort, bool may_store) {
         enum option option = option_at(call->argv, call->argc, i);
         if (option == OPTION_STORE && !may_store) option = OPTION_INVALID;
         if (!read_option(sort, option, call->argv + i + 1)) return false;
+        if (option == OPTION_BY && sort->by.names_keys && !may_look_up(sort, "BY")) return false;
+        if (option == OPTION_GET && !may_look_up(sort, "GET")) return false;
         i += options[option].words;
     }
     if (sort->keeps_order) sort->by = (struct pattern){0};

@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "core/acl/acl.h"
 #include "core/base/memory.h"
 #include "core/commands/families.h"
 #include "core/commands/key.h"
@@ -113,6 +114,9 @@ static void run_commands(struct call *call, const struct transaction *transactio
     nested.nesting = NESTED_IN_TRANSACTION;
     for (size_t i = 0; i < transaction_count(transaction); i++) {
         const struct queued_command *queued = &transaction_queue(transaction)[i];
+        if (UNLIKELY(acl_limits(call->client)) &&
+            acl_refuse_nested(call, &nested, queued->command, queued->argv, queued->argc))
+            continue;
         call_nested(&nested, queued->command, queued->argv, queued->argc);
         if (!transaction->uses_client) continue;
         nested.database = call->client->database;

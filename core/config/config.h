@@ -89,6 +89,11 @@ struct percentiles {
     size_t count;
 };
 
+struct config_lines {
+    struct config_line *list; /* see lines.h */
+    size_t count;
+};
+
 /* The types that a row may name, and the field that each gives. */
 #define CONFIG_FIELD_BOOLEAN bool
 #define CONFIG_FIELD_INTEGER(least, most) int64_t
@@ -106,6 +111,7 @@ struct percentiles {
 #define CONFIG_FIELD_PERCENTILES struct percentiles
 #define CONFIG_FIELD_SHUTDOWN_FLAGS unsigned
 #define CONFIG_FIELD_EVENT_CLASSES unsigned
+#define CONFIG_FIELD_LINES struct config_lines
 #define CONFIG_FIELD_DIRECTIVE bool /* whether it was given; its words are not kept */
 
 /* One field for each row of options.def. `shards` is 0 until the server has counted its CPUs. */

@@ -19,6 +19,7 @@
 #define TYPE_PERCENTILES (&value_percentiles)
 #define TYPE_SHUTDOWN_FLAGS (&value_shutdown_flags)
 #define TYPE_EVENT_CLASSES (&value_event_classes)
+#define TYPE_LINES (&value_lines)
 #define TYPE_DIRECTIVE (&value_directive)
 
 const struct option option_table[OPTION_COUNT] = {

@@ -18,7 +18,7 @@ enum option_status {
 enum option_change {
     OPTION_LIVE,      /* CONFIG SET may change it */
     OPTION_FIXED,     /* CONFIG may only read it */
-    OPTION_PROTECTED, /* it names files to write, so CONFIG SET is refused */
+    OPTION_PROTECTED, /* it names files to write, so CONFIG SET must be enabled for it */
     OPTION_AT_START,  /* CONFIG does not know it */
 };
 

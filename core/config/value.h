@@ -28,6 +28,9 @@ extern const struct option_type value_boolean, value_integer, value_octal, value
 extern const struct option_type value_addresses, value_output_limits, value_save_rules,
     value_master, value_oom_scores, value_percentiles, value_shutdown_flags, value_directive;
 
+/* lines.c */
+extern const struct option_type value_lines;
+
 /* CLIENT_CLASS_COUNT if there is none. */
 enum client_class value_find_client_class(struct bytes name);
 

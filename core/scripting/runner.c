@@ -1,5 +1,6 @@
 #include "core/scripting/runner.h"
 
+#include "core/acl/acl.h"
 #include "core/commands/command_table.h"
 #include "core/scripting/convert.h"
 #include "core/scripting/shebang.h"
@@ -47,6 +48,10 @@ void runner_call(lua_State *lua, struct runner *runner, const struct bytes *argv
     const char *objection = find_objection(runner, command, argv, argc);
     struct reply *reply = &runner->nested_reply;
     reply_rewind(reply, 0);
+    if (UNLIKELY(acl_limits(runner->call->client)) && command && command_accepts(command, argc) &&
+        !(command->flags & COMMAND_NOSCRIPT) &&
+        acl_refuse_nested(runner->call, &runner->nested, command, argv, argc))
+        return;
     if (UNLIKELY(objection)) {
         reply_error(reply, "%s", objection);
         runner->call->reach->count_refusal(runner->call, command, buffer_bytes(reply->output));

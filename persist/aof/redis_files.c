@@ -204,8 +204,8 @@ static bool refuse_command(const struct reading *file, const struct redis_item *
 }
 
 static bool check_command(struct reading *file, const struct redis_item *item) {
-    const struct command *command =
-        command_table_match(file->engine->commands, item->argv, item->argc);
+    const struct command *command = command_table_match(
+        command_table_for_sources(file->engine->commands), item->argv, item->argc);
     if (!command || !command_accepts(command, item->argc) || !may_be_logged(command))
         return refuse_command(file, item);
     if (LIKELY(command->flags & COMMAND_WRITE)) return true;

@@ -200,7 +200,9 @@ static bool extend_manifest(struct aof *aof) {
 static bool prepare_files(struct aof *aof, bool extends, bool syncs_as_it_goes) {
     struct aof_rewrite *rewrite = &aof->rewrite;
     struct aof_folder *folder = &aof->folder;
-    if (folder->is_open && access(folder->path.text, F_OK) != 0) aof_folder_close(folder);
+    char place[PATH_MAX]; /* it may be gone, or `dir` may have changed */
+    if (!realpath(aof->folder_name, place) || strcmp(place, folder->path.text) != 0)
+        aof_folder_close(folder);
     if (!folder->is_open && !aof_folder_open(folder, aof->folder_name, aof->stem, &rewrite->error))
         return false;
     bool is_created = aof_create_generation(aof, rewrite->logs ? aof->engine->shard_count : 0,

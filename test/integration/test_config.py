@@ -85,7 +85,7 @@ def test_a_bad_command_line_names_the_cause(tmp_path, arguments, cause):
 @pytest.mark.parametrize("text, cause", [
     ("# one\r\ntimeout 1 // idle\r\n", "a.conf:2: a comment must start with #"),
     ("logfile \u201c\u201d\n", "a.conf:1: typographic quotes"),
-    ("\n\nrename-command KEYS ''\n", "a.conf:3: 'rename-command' is not supported yet"),
+    ("\n\nloadmodule x.so\n", "a.conf:3: 'loadmodule' is not supported yet"),
     ("include absent.conf", "a.conf:1: cannot read 'absent.conf': No such file"),
     ("timeout 1".encode("utf-16-le"), "a.conf:1: there is a NUL byte"),
     ("timeout 1".encode("utf-16")[:-1], "cannot read 'a.conf' as UTF-16"),

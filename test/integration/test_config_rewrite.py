@@ -5,7 +5,6 @@ import random
 
 import pytest
 
-from support import run_shoal
 from tools.resp import Error, as_dict
 
 
@@ -123,16 +122,3 @@ def test_files_pass_between_redis_and_shoal(start_server, start_oracle, tmp_path
         assert rewritten(client, path, *changes).count(b"\nuser default on ") == 1
         password = new_password
         server.stop()
-
-
-@pytest.mark.parametrize("text, cause", [
-    ("user default on nopass ~* &* +@all -flushall", "not supported"),
-    ("user default off nopass ~* &* +@all", "not supported"),
-    ("user other on nopass ~* &* +@all", "not supported"),
-    ("user default on ~* &* +@all", "not supported"),
-    (f"user default on #{'0' * 64} ~* &* +@all", "disagree"),
-    ("requirepass a\nuser default on nopass ~* &* +@all", "disagree")])
-def test_other_user_lines_are_refused(tmp_path, text, cause):
-    (tmp_path / "shoal.conf").write_text(text)
-    result = run_shoal("shoal.conf", "--port", 0, cwd=tmp_path)
-    assert result.returncode == 1 and cause in result.stderr

@@ -10,7 +10,9 @@ OWN_FIELDS = re.compile(r"shoal_\w+|reactor_stalls|shards|shard\d+")
 NAMED_BY_USE = re.compile(r"(cmdstat|errorstat|latency_percentiles_usec)_.*")
 NEWER_THAN_THE_ORACLE = {"total_blocking_keys", "total_blocking_keys_on_nokey", "listener0",
                          "eventloop_cycles", "client_query_buffer_limit_disconnections",
-                         "client_output_buffer_limit_disconnections"}
+                         "client_output_buffer_limit_disconnections",
+                         "acl_access_denied_auth", "acl_access_denied_cmd",
+                         "acl_access_denied_key", "acl_access_denied_channel"}
 
 
 def sections(client, *names):

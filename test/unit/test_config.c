@@ -281,9 +281,9 @@ Test(config, a_value_in_a_code_page_is_kept_with_a_warning) {
 
 Test(config, no_message_shows_a_password) {
     static const char *const lines[] = {
-        "requirepass hunter2 x",  "requirepass=hunter2",     "requirepasshunter2",
-        "requirpass hunter2",     "requirepass \"hunter2",   "requirepass \u201chunter2\u201d",
-        "\"masterauth hunter2\"", "user a on >hunter2 #abc", "tls-key-file-pass hunter2",
+        "requirepass hunter2 x",  "requirepass=hunter2",       "requirepasshunter2",
+        "requirpass hunter2",     "requirepass \"hunter2",     "requirepass \u201chunter2\u201d",
+        "\"masterauth hunter2\"", "tls-key-file-pass hunter2",
     };
     for (size_t i = 0; i < COUNT_OF(lines); i++) {
         const char *message = load(lines[i]);
@@ -326,10 +326,10 @@ Test(config, an_unbuilt_option_warns_and_does_not_keep_its_value) {
 
 Test(config, what_is_unsafe_to_ignore_is_refused) {
     static const char *const lines[] = {
-        "tls-cluster yes",     "user a on #abc ~*",
-        "user a\nuser \"\"",   "rename-command FLUSHALL \"\"",
-        "aclfile users",       "tls-port 6380",
-        "cluster-enabled yes", "loadmodule module.so",
+        "tls-cluster yes",
+        "tls-port 6380",
+        "cluster-enabled yes",
+        "loadmodule module.so",
     };
     for (size_t i = 0; i < COUNT_OF(lines); i++) expect_failure(lines[i], "could lose data");
     expect_text(load("tls-cluster yes\ntls-cluster no\nreplicaof no one\ntls-port 0"), "");
