@@ -132,7 +132,7 @@ static const struct command rows[] = {
     {"restore-asking", restore, -4, COMMAND_WRITE | COMMAND_DENYOOM | COMMAND_ASKING,
      {KEY_AT(1, KEY_OW | KEY_UPDATE)},
      RESTORE_SYNTAX, "Is RESTORE for a slot that a cluster node is still importing.", "3.0.0",
-     .categories = CATEGORY_DANGEROUS},
+     .categories = CATEGORY_DANGEROUS, .group = "server"},
 };
 /* clang-format on */
 

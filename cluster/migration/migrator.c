@@ -197,7 +197,10 @@ static const struct command rows[] = {
      "[AUTH password|AUTH2 username password] [KEYS key [key ...]]",
      "Moves keys to another server.", "2.6.0", .categories = CATEGORY_DANGEROUS,
      .scope = SCOPE_HUB, .traits = TRAIT_MOVES_KEYS, .needs = migrate_needs,
-     .more_keys = migration_visit_keys, .is_secret = migration_is_secret},
+     .more_keys = migration_visit_keys, .is_secret = migration_is_secret,
+     .more_key_specs = KEY_SPECS(
+         {KEY_RW | KEY_ACCESS | KEY_DELETE, 3},
+         {KEY_RW | KEY_ACCESS | KEY_DELETE, -2, "KEYS", -1, .may_miss = true})},
 };
 /* clang-format on */
 

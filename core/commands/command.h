@@ -83,6 +83,19 @@ struct key_range {
 #define KEYS_COUNTED_AT(index, use) \
     { use, index, 0, 0 }
 
+/* One way in which a cluster's client can look for keys that no key_range covers. They begin at
+ * `start`, or after a keyword that is sought from there: backwards, if `start` is negative. */
+struct key_spec {
+    uint16_t use;        /* KEY_ flags; 0 ends the list */
+    int8_t start;        /* an index into argv; 0 leaves the client to ask COMMAND GETKEYS */
+    const char *keyword; /* or NULL */
+    int8_t last;         /* counted from the first key; -1 is the end of the request */
+    uint8_t share;       /* with 2, only the first half of those arguments are keys */
+    bool may_miss;       /* another argument can look like the keyword */
+};
+
+#define KEY_SPECS(...) ((const struct key_spec[]){__VA_ARGS__, {0}})
+
 struct key_visitor {
     void (*visit)(struct key_visitor *visitor, size_t index, unsigned use);
 };
@@ -159,6 +172,8 @@ struct command {
      * that satisfy `arity`. Returns true if the handler may also touch keys that no argument names
      * (SORT ... BY), and so needs every shard. */
     bool (*more_keys)(const struct bytes *argv, size_t argc, struct key_visitor *visitor);
+    /* Optional, and only for COMMAND INFO: KEY_SPECS that tell clients what `more_keys` does. */
+    const struct key_spec *more_key_specs;
 
     /* Optional. Called a few commands ahead of the handler with the object of each of its keys that
      * has one, to start loading what the handler will read. `stage` is 0, and a little later 1.
@@ -174,8 +189,8 @@ struct command {
 
     /* Filled in by the command table. */
     const struct command_family *family;
-    void *context; /* see command_table_give_context */
-    const char *group;
+    void *context;     /* see command_table_give_context */
+    const char *group; /* the family's, unless the row gives another */
     const struct command *subcommands;
     uint16_t subcommand_count, id;
     bool is_ordinary; /* it needs nothing but shards, and has no traits */

@@ -1,8 +1,9 @@
 #include "core/commands/describe.h"
 
 #include "core/commands/syntax.h"
+#include "core/commands/tips.h"
 
-/* Each list is in the order of its bits in command.h. The last name of the first two follows from
+/* Each list is in the order of its bits in command.h. The names beyond those bits follow from
  * the row's keys. */
 static const char *const flag_names[] = {"write",
                                          "readonly",
@@ -23,8 +24,9 @@ static const char *const flag_names[] = {"write",
                                          "allow_busy",
                                          "asking",
                                          "movablekeys"};
-static const char *const use_names[] = {"RO",     "RW",     "OW",     "RM",      "access",
-                                        "update", "insert", "delete", "not_key", "variable_flags"};
+static const char *const use_names[] = {
+    "RO",     "RW",     "OW",      "RM",         "access",        "update",
+    "insert", "delete", "not_key", "incomplete", "variable_flags"};
 static const char *const category_names[] = {
     "@keyspace",   "@read",        "@write",    "@set",         "@sortedset", "@list",
     "@hash",       "@string",      "@bitmap",   "@hyperloglog", "@geo",       "@stream",
@@ -33,6 +35,7 @@ static const char *const category_names[] = {
 
 enum {
     FLAG_MOVABLE_KEYS = 1 << (COUNT_OF(flag_names) - 1),
+    USE_MAY_MISS = 1 << (COUNT_OF(use_names) - 2),
     USE_VARIES = 1 << (COUNT_OF(use_names) - 1),
 };
 
@@ -71,8 +74,18 @@ static size_t count_ranges(const struct command *command) {
     return count;
 }
 
+static const struct key_spec *more_key_specs(const struct command *command) {
+    static const struct key_spec none[1], read[2] = {{KEY_RO | KEY_ACCESS}},
+                                          written[2] = {{KEY_RW | KEY_ACCESS | KEY_UPDATE}};
+    if (command->more_key_specs) return command->more_key_specs;
+    if (!command->more_keys) return none;
+    return command->flags & COMMAND_WRITE ? written : read;
+}
+
 static size_t count_key_specs(const struct command *command) {
-    return count_ranges(command) + (command->more_keys != NULL);
+    size_t count = count_ranges(command);
+    for (const struct key_spec *spec = more_key_specs(command); spec->use; spec++) count++;
+    return count;
 }
 
 static bool has_movable_keys(const struct command *command) {
@@ -92,6 +105,9 @@ static void reply_key_positions(struct reply *reply, const struct command *comma
         else if (range.first == whole.last + 1)
             whole.last = range.last;
     }
+    const struct key_spec *spec = more_key_specs(command);
+    if (!whole.use && spec->start && !spec->keyword)
+        whole = (struct key_range)KEY_AT(spec->start, spec->use);
     reply_integer(reply, whole.first);
     reply_integer(reply, whole.last);
     reply_integer(reply, whole.step);
@@ -112,46 +128,62 @@ static void begin_key_spec(struct reply *reply, unsigned use) {
     describe_key_use(reply, use);
 }
 
+static void reply_begin_at(struct reply *reply, int index) {
+    reply_method(reply, "begin_search", "index", 1);
+    reply_integer_field(reply, "index", index);
+}
+
+static void reply_find_range(struct reply *reply, int last, int step, int share) {
+    reply_method(reply, "find_keys", "range", 3);
+    reply_integer_field(reply, "lastkey", last);
+    reply_integer_field(reply, "keystep", step);
+    reply_integer_field(reply, "limit", share);
+}
+
 static void reply_key_range(struct reply *reply, struct key_range range, bool use_varies) {
     begin_key_spec(reply, range.use | (use_varies ? USE_VARIES : 0));
-    reply_method(reply, "begin_search", "index", 1);
-    reply_integer_field(reply, "index", range.first);
+    reply_begin_at(reply, range.first);
     if (range.step == 0) {
         reply_method(reply, "find_keys", "keynum", 3);
         reply_integer_field(reply, "keynumidx", 0);
         reply_integer_field(reply, "firstkey", 1);
         reply_integer_field(reply, "keystep", 1);
     } else {
-        reply_method(reply, "find_keys", "range", 3);
-        reply_integer_field(reply, "lastkey",
-                            range.last < 0 ? range.last : range.last - range.first);
-        reply_integer_field(reply, "keystep", range.step);
-        reply_integer_field(reply, "limit", 0);
+        reply_find_range(reply, range.last < 0 ? range.last : range.last - range.first, range.step,
+                         0);
     }
+}
+
+static void reply_key_spec(struct reply *reply, const struct key_spec *spec) {
+    begin_key_spec(reply, spec->use | (spec->may_miss ? USE_MAY_MISS : 0));
+    if (spec->start == 0) {
+        reply_method(reply, "begin_search", "unknown", 0);
+        reply_method(reply, "find_keys", "unknown", 0);
+        return;
+    }
+    if (spec->keyword) {
+        reply_method(reply, "begin_search", "keyword", 2);
+        reply_text_field(reply, "keyword", spec->keyword);
+        reply_integer_field(reply, "startfrom", spec->start);
+    } else {
+        reply_begin_at(reply, spec->start);
+    }
+    reply_find_range(reply, spec->last, 1, spec->share);
 }
 
 static void reply_key_specs(struct reply *reply, const struct command *command) {
     reply_set(reply, count_key_specs(command));
     for (size_t i = 0; i < count_ranges(command); i++)
         reply_key_range(reply, command->keys[i], command->key_use != NULL);
-    if (!command->more_keys) return;
-    /* "unknown" sends a client to COMMAND GETKEYS. */
-    begin_key_spec(reply,
-                   KEY_ACCESS | (command->flags & COMMAND_WRITE ? KEY_RW | KEY_UPDATE : KEY_RO));
-    reply_method(reply, "begin_search", "unknown", 0);
-    reply_method(reply, "find_keys", "unknown", 0);
+    for (const struct key_spec *spec = more_key_specs(command); spec->use; spec++)
+        reply_key_spec(reply, spec);
 }
 
-/* A cluster's client can split a command among nodes just as we split it among shards. */
 static void reply_tips(struct reply *reply, const struct command *command) {
-    bool splits = command->join != JOIN_NONE, joins = splits && command->join != JOIN_ARRAYS;
-    reply_set(reply, (size_t)splits + joins);
-    if (splits)
-        reply_bulk_text(reply, command->scope == SCOPE_KEYS ? "request_policy:multi_shard"
-                                                            : "request_policy:all_shards");
-    if (joins)
-        reply_bulk_text(reply, command->join == JOIN_SUM ? "response_policy:agg_sum"
-                                                         : "response_policy:all_succeeded");
+    const char *tips[TIPS_MAX];
+    size_t count = tips_of(command, tips);
+    reply_set(reply, count);
+    for (size_t i = 0; i < count; i++) reply_bulk_text(reply, tips[i]);
 }
 
 void describe_info(struct reply *reply, const struct command *command) {
@@ -183,8 +215,21 @@ static bool names_key(struct bytes word) {
 
 struct argument_writer {
     struct reply *reply;
-    size_t key_specs, keys_seen;
+    const struct command *command;
+    size_t keys_seen;
 };
+
+/* Arguments that are keys take the specifications in turn, and any further ones share the last.
+ * One that reads keys at no known place is for those that patterns name, and has no argument. */
+static size_t next_key_spec(struct argument_writer *writer) {
+    size_t ranges = count_ranges(writer->command), last = count_key_specs(writer->command) - 1;
+    size_t index = writer->keys_seen++;
+    if (index >= ranges && index < last) {
+        const struct key_spec *spec = &more_key_specs(writer->command)[index - ranges];
+        if (spec->start == 0 && spec->use & KEY_RO) index = writer->keys_seen++;
+    }
+    return index < last ? index : last;
+}
 
 /* A group is named after its first word. */
 static void reply_argument_name(struct reply *reply, const struct syntax *argument) {
@@ -206,17 +251,15 @@ static void reply_argument(struct argument_writer *writer, const struct syntax *
     static const char *const modifier_names[] = {"optional", "multiple"};
     struct reply *reply = writer->reply;
     bool is_token = argument->kind == SYNTAX_TOKEN;
-    bool is_key = argument->kind == SYNTAX_VALUE && writer->key_specs && names_key(argument->text);
+    bool is_key = argument->kind == SYNTAX_VALUE && count_key_specs(writer->command) > 0 &&
+                  names_key(argument->text);
     uint32_t modifiers = argument->optional | (uint32_t)argument->repeats << 1;
 
     reply_map(reply, 2U + is_key + is_token + (modifiers != 0) + (argument->parts != NULL));
     reply_bulk_text(reply, "name");
     reply_argument_name(reply, argument);
     reply_text_field(reply, "type", is_key ? "key" : types[argument->kind]);
-    if (is_key) {
-        writer->keys_seen += writer->keys_seen < writer->key_specs;
-        reply_integer_field(reply, "key_spec_index", (int64_t)writer->keys_seen - 1);
-    }
+    if (is_key) reply_integer_field(reply, "key_spec_index", (int64_t)next_key_spec(writer));
     if (is_token) {
         reply_bulk_text(reply, "token");
         reply_bulk(reply, argument->text);
@@ -243,8 +286,7 @@ void describe_docs(struct reply *reply, const struct command *command) {
     reply_text_field(reply, "summary", command->summary);
     reply_text_field(reply, "since", command->since);
     reply_text_field(reply, "group", command->group);
-    if (arguments)
-        reply_arguments(&(struct argument_writer){reply, count_key_specs(command)}, arguments);
+    if (arguments) reply_arguments(&(struct argument_writer){reply, command}, arguments);
     arena_free(&arena);
     if (!has_subcommands) return;
     reply_bulk_text(reply, "subcommands");

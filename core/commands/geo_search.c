@@ -297,27 +297,31 @@ static bool by_member_keys(const struct bytes *argv, size_t argc, struct key_vis
 }
 
 #define READS(index) KEY_AT(index, KEY_RO | KEY_ACCESS)
-#define AREA \
-    "FROMMEMBER member|FROMLONLAT longitude latitude BYRADIUS radius unit|BYBOX width height unit"
+#define UNIT "<M|KM|FT|MI>"
+#define AREA                                                                   \
+    "<FROMMEMBER member|FROMLONLAT longitude latitude> <BYRADIUS radius " UNIT \
+    "|BYBOX width height " UNIT ">"
 #define CHOICE " [ASC|DESC] [COUNT count [ANY]]"
 #define DETAILS " [WITHCOORD] [WITHDIST] [WITHHASH]"
 #define STORING " [STORE key|STOREDIST key]"
+#define STORES_FROM(start) \
+    KEY_SPECS({KEY_OW | KEY_UPDATE, start, "STORE"}, {KEY_OW | KEY_UPDATE, start, "STOREDIST"})
 
 /* clang-format off */
 static const struct command rows[] = {
     {"georadius", georadius, -6, COMMAND_WRITE | COMMAND_DENYOOM, {READS(1)},
-     "key longitude latitude radius unit" CHOICE DETAILS STORING,
+     "key longitude latitude radius " UNIT CHOICE DETAILS STORING,
      "The older form of GEOSEARCH with FROMLONLAT and BYRADIUS.", "3.2.0",
-     .more_keys = radius_keys},
+     .more_keys = radius_keys, .more_key_specs = STORES_FROM(RADIUS_OPTIONS)},
     {"georadius_ro", georadius, -6, COMMAND_READONLY, {READS(1)},
-     "key longitude latitude radius unit" CHOICE DETAILS,
+     "key longitude latitude radius " UNIT CHOICE DETAILS,
      "GEORADIUS without its options to store.", "3.2.10"},
     {"georadiusbymember", georadiusbymember, -5, COMMAND_WRITE | COMMAND_DENYOOM, {READS(1)},
-     "key member radius unit" CHOICE DETAILS STORING,
+     "key member radius " UNIT CHOICE DETAILS STORING,
      "The older form of GEOSEARCH with FROMMEMBER and BYRADIUS.", "3.2.0",
-     .more_keys = by_member_keys},
+     .more_keys = by_member_keys, .more_key_specs = STORES_FROM(RADIUS_BY_MEMBER_OPTIONS)},
     {"georadiusbymember_ro", georadiusbymember, -5, COMMAND_READONLY, {READS(1)},
-     "key member radius unit" CHOICE DETAILS,
+     "key member radius " UNIT CHOICE DETAILS,
      "GEORADIUSBYMEMBER without its options to store.", "3.2.10"},
     {"geosearch", geosearch, -7, COMMAND_READONLY, {READS(1)},
      "key " AREA CHOICE DETAILS, "Lists the places in a circle or a box.", "6.2.0"},

@@ -430,7 +430,9 @@ static const struct command rows[] = {
     {"sort", sort_command, -2, COMMAND_WRITE | COMMAND_DENYOOM, {KEY_AT(1, KEY_RO | KEY_ACCESS)},
      SORT_SYNTAX " [STORE destination]",
      "Orders the elements of a list, set or sorted set, and gives or stores the result.", "1.0.0",
-     .more_keys = sort_keys},
+     /* The keys of patterns, and STORE's. A pattern can read "STORE", so neither has a keyword. */
+     .more_keys = sort_keys,
+     .more_key_specs = KEY_SPECS({KEY_RO | KEY_ACCESS}, {KEY_OW | KEY_UPDATE})},
     {"sort_ro", sort_ro_command, -2, COMMAND_READONLY, {KEY_AT(1, KEY_RO | KEY_ACCESS)},
      SORT_SYNTAX, "Gives the elements of a list, set or sorted set in order.", "7.0.0",
      .more_keys = sort_ro_keys},

@@ -319,7 +319,7 @@ static void xsetid(struct call *call) {
 static const struct command rows[] = {
     {"xadd", xadd, -5, COMMAND_WRITE | COMMAND_DENYOOM | COMMAND_FAST,
      {KEY_AT(1, KEY_RW | KEY_UPDATE)},
-     "key [NOMKSTREAM] [MAXLEN|MINID [=|~] threshold [LIMIT count]] *|id field value "
+     "key [NOMKSTREAM] [<MAXLEN|MINID> [=|~] threshold [LIMIT count]] *|id field value "
      "[field value ...]",
      "Adds an entry to the end of a stream, and may trim its start.", "5.0.0",
      .prefetch = prefetch_ends},

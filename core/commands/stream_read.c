@@ -310,18 +310,20 @@ static void xreadgroup(struct call *call) {
     read_streams(call, true);
 }
 
+#define STREAMS_FROM(start) KEY_SPECS({KEY_RO | KEY_ACCESS, start, "STREAMS", -1, .share = 2})
+
 /* clang-format off */
 static const struct command rows[] = {
     {"xread", xread, -4, COMMAND_READONLY | COMMAND_BLOCKING, {{0}},
      "[COUNT count] [BLOCK milliseconds] STREAMS key [key ...] id [id ...]",
      "Gives the entries that follow an ID in each of some streams.", "5.0.0",
-     .more_keys = visit_streams,
+     .more_keys = visit_streams, .more_key_specs = STREAMS_FROM(1),
      .needs = find_needs},
     {"xreadgroup", xreadgroup, -7, COMMAND_WRITE | COMMAND_BLOCKING, {{0}},
      "GROUP group consumer [COUNT count] [BLOCK milliseconds] [NOACK] STREAMS key [key ...] "
      "id [id ...]",
      "Delivers a group's new entries to a consumer, or that consumer's pending ones again.",
-     "5.0.0", .more_keys = visit_streams,
+     "5.0.0", .more_keys = visit_streams, .more_key_specs = STREAMS_FROM(4),
      .needs = find_needs},
 };
 /* clang-format on */

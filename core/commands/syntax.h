@@ -4,6 +4,7 @@
  *   [a b]     optional
  *   <a b>     a required group
  *   [a b|c]   either "a b" or "c". Outside any brackets the bar joins only its two neighbours.
+ *             So a keyword with a choice after it is "[a <b|c>]".
  *   [a ...]   any number of times; "a [a ...]" is at least once */
 #pragma once
 

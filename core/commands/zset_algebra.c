@@ -286,7 +286,7 @@ static void zdiffstore(struct call *call) {
 
 #define INPUTS(index) KEYS_COUNTED_AT(index, KEY_RO | KEY_ACCESS)
 #define DESTINATION KEY_AT(1, KEY_OW | KEY_UPDATE)
-#define COMBINING "numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE SUM|MIN|MAX]"
+#define COMBINING "numkeys key [key ...] [WEIGHTS weight [weight ...]] [AGGREGATE <SUM|MIN|MAX>]"
 
 /* clang-format off */
 static const struct command rows[] = {
