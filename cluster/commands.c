@@ -275,7 +275,7 @@ static const struct command rows[] = {
     ROW("set-config-epoch", set_config_epoch, 3, CHANGES, "epoch",
         "Sets the epoch of a new node.", "3.0.0"),
     ROW("setslot", setslot, -4, CHANGES,
-        "slot IMPORTING node-id|MIGRATING node-id|NODE node-id|STABLE",
+        "slot <IMPORTING node-id|MIGRATING node-id|NODE node-id|STABLE>",
         "Begins, ends or calls off the move of a slot.", "3.0.0"),
     ROW("shards", shards, 2, TELLS | COMMAND_LOADING, "",
         "Lists each master with its slots and replicas.", "7.0.0"),

@@ -52,6 +52,7 @@ core_sources = files(
   'commands/string.c',
   'commands/string_key.c',
   'commands/syntax.c',
+  'commands/tips.c',
   'commands/zset.c',
   'commands/zset_algebra.c',
   'commands/zset_key.c',

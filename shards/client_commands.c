@@ -297,8 +297,8 @@ static const struct command rows[] = {
      "[TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [ID client-id [client-id ...]]",
      "Describes connections, one to a line.", "2.4.0", .scope = SCOPE_SERVER},
     {"client|kill", client_kill_command, -3, COMMAND_ADMIN | INSPECTS, {{0}},
-     "[ip:port] [ID client-id] [TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [USER username] "
-     "[ADDR ip:port] [LADDR ip:port] [SKIPME <YES|NO>]",
+     "[ID client-id] [TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [USER username] "
+     "[ADDR ip:port] [LADDR ip:port] [SKIPME <YES|NO>] [ip:port]",
      "Closes the connections that meet every condition.", "2.4.0", .scope = SCOPE_SERVER},
 };
 /* clang-format on */

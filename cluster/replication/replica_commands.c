@@ -335,7 +335,8 @@ static const struct command rows[] = {
      "3.0.0", .scope = SCOPE_HUB, .traits = TRAIT_CHANGES_CLIENT},
     {"wait", wait_command, 3, 0, {{0}}, "numreplicas timeout",
      "Waits until replicas have all earlier writes.", "3.0.0", .categories = CATEGORY_CONNECTION,
-     .scope = SCOPE_HUB, .traits = TRAIT_CHANGES_CLIENT, .needs = needs_to_block},
+     .scope = SCOPE_HUB, .traits = TRAIT_CHANGES_CLIENT, .needs = needs_to_block,
+     .group = "generic"},
 };
 /* clang-format on */
 

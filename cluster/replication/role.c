@@ -327,9 +327,11 @@ enum { CHANGES_ROLE = COMMAND_ADMIN | COMMAND_NOSCRIPT | COMMAND_STALE };
 
 /* clang-format off */
 static const struct command rows[] = {
-    {"replicaof", replicaof_command, 3, CHANGES_ROLE | COMMAND_NO_ASYNC_LOADING, {{0}}, "host port",
+    {"replicaof", replicaof_command, 3, CHANGES_ROLE | COMMAND_NO_ASYNC_LOADING, {{0}},
+     "<host port|NO ONE>",
      "Follows a master, or with NO ONE becomes one.", "5.0.0", .scope = SCOPE_SERVER},
-    {"slaveof", replicaof_command, 3, CHANGES_ROLE | COMMAND_NO_ASYNC_LOADING, {{0}}, "host port",
+    {"slaveof", replicaof_command, 3, CHANGES_ROLE | COMMAND_NO_ASYNC_LOADING, {{0}},
+     "<host port|NO ONE>",
      "The older name of REPLICAOF.", "1.0.0", .scope = SCOPE_SERVER},
     {"failover", failover_command, -1, CHANGES_ROLE, {{0}},
      "[TO host port [FORCE]] [ABORT] [TIMEOUT milliseconds]",

@@ -178,7 +178,7 @@ static void add_family(struct command_table *table, const struct command_family 
         const char *subcommand = subcommand_name(row);
         bool is_container = !row->handler && !subcommand;
         row->family = family;
-        row->group = family->group;
+        if (!row->group) row->group = family->group;
         row->categories = implied_categories(
             row->flags, row->categories | (is_container ? 0 : family->categories));
         if (!row->handler && subcommand) {

@@ -79,7 +79,8 @@ static const struct command rows[] = {
      .scope = SCOPE_SERVER},
     {"waitaof", waitaof, 4, COMMAND_NOSCRIPT, {{0}}, "numlocal numreplicas timeout",
      "Waits until earlier writes are synced to the append-only file, here or on replicas.",
-     "7.2.0", CATEGORY_CONNECTION, SCOPE_HUB, .traits = TRAIT_CHANGES_CLIENT, .needs = may_block},
+     "7.2.0", CATEGORY_CONNECTION, SCOPE_HUB, .traits = TRAIT_CHANGES_CLIENT, .needs = may_block,
+     .group = "generic"},
 };
 /* clang-format on */
 
