@@ -30,6 +30,8 @@ const struct option option_table[OPTION_COUNT] = {
      .offset = offsetof(struct config, field),                                      \
      .size = sizeof(CONFIG_FIELD_##row_type),                                       \
      .type = TYPE_##row_type,                                                       \
+     .type_as_written = #row_type,                                                  \
+     .file = __FILE__,                                                              \
      .initial = (row_default),                                                      \
      .help = __VA_ARGS__},
 #include "core/config/options.def"

@@ -26,7 +26,8 @@ struct option {
     const char *name, *initial, *help;
     enum option_status status;
     enum option_change change;
-    size_t offset, size; /* of its field */
+    size_t offset, size;                /* of its field */
+    const char *type_as_written, *file; /* for the reference, which has a section for each file */
 
     const struct option_type *type;
     int64_t least, most;
