@@ -1,12 +1,17 @@
 /* DEBUG. It holds the hub and every shard, but is in SCOPE_HUB so that it can block. */
+#include <inttypes.h>
 #include <time.h>
 
 #include "core/base/real.h"
 #include "core/commands/key.h"
+#include "core/config/option.h"
+#include "core/keyspace/access.h"
 #include "persist/aof/aof.h"
 #include "persist/digest.h"
+#include "persist/rdb/write.h"
 #include "server/access.h"
 #include "server/data.h"
+#include "server/log.h"
 #include "shards/blocking.h"
 #include "shards/origin.h"
 #include "shards/session.h"
@@ -43,6 +48,67 @@ static void digest_values(struct call *call) {
         struct key key;
         key_open(&key, &timeless, call->argv[i], KEY_FOR_SERVER);
         reply_digest(call, key.entry ? digest_value(key.entry) : 0);
+    }
+}
+
+/* Tools that size keys read this line. Under a policy that counts uses there are no times. */
+static void describe_object(struct call *call) {
+    enum { CLOCK_MASK = (1 << 24) - 1 };
+    struct key key;
+    key_open(&key, call, call->argv[2], KEY_FOR_SERVER);
+    if (!key.entry) {
+        reply_error(call->reply, "ERR no such key");
+        return;
+    }
+    struct buffer value = {0}, line = {0};
+    rdb_write_value(&value, key.entry, call->config);
+    buffer_format(&line, "Value at:%p refcount:1 encoding:%s serializedlength:%zu",
+                  (const void *)key.entry, entry_encoding(key.entry),
+                  value.length - 1 /* the type */);
+    if (!access_counts_frequency(call->config)) {
+        int64_t idle = access_idle_milliseconds(key.entry->access, call->now);
+        buffer_format(&line, " lru:%" PRId64 " lru_seconds_idle:%" PRId64,
+                      (call->now - idle) / 1000 & CLOCK_MASK, idle / 1000);
+    }
+    reply_status(call->reply, line.data);
+    buffer_free(&value);
+    buffer_free(&line);
+}
+
+static void log_command(struct call *call) {
+    log_write(LOG_LEVEL_WARNING, "DEBUG LOG: %.*s", BYTES_SHOWN(call->argv[2], 4096));
+    reply_ok(call->reply);
+}
+
+/* tools/reference.py writes docs/options.md from this. */
+static void list_options(struct call *call) {
+    static const char *const statuses[] = {[OPTION_WORKS] = "works",
+                                           [OPTION_MOOT] = "moot",
+                                           [OPTION_UNBUILT] = "unbuilt",
+                                           [OPTION_REFUSED] = "refused"};
+    static const char *const changes[] = {[OPTION_LIVE] = "live",
+                                          [OPTION_FIXED] = "fixed",
+                                          [OPTION_PROTECTED] = "protected",
+                                          [OPTION_AT_START] = "at-start"};
+    reply_array(call->reply, OPTION_COUNT);
+    for (const struct option *row = option_table; row < option_table + OPTION_COUNT; row++) {
+        const char *const texts[][2] = {{"name", row->name},
+                                        {"alias", row->alias ? row->alias : ""},
+                                        {"file", basename(row->file)},
+                                        {"status", statuses[row->status]},
+                                        {"change", changes[row->change]},
+                                        {"type", row->type_as_written},
+                                        {"default", row->initial},
+                                        {"help", row->help}};
+        reply_map(call->reply, COUNT_OF(texts) + 2);
+        for (size_t i = 0; i < COUNT_OF(texts); i++) {
+            reply_bulk_text(call->reply, texts[i][0]);
+            reply_bulk_text(call->reply, texts[i][1]);
+        }
+        reply_bulk_text(call->reply, "least");
+        reply_integer(call->reply, row->least);
+        reply_bulk_text(call->reply, "most");
+        reply_integer(call->reply, row->most);
     }
 }
 
@@ -125,6 +191,11 @@ static const struct subcommand {
      "    Gives a digest of each key's value."},
     {"loadaof", load_aof, 0, 0, true, "LOADAOF",
      "    Removes all data and loads the append-only file."},
+    {"log", log_command, 1, 1, false, "LOG text", "    Writes the text to the log."},
+    {"object", describe_object, 1, 1, false, "OBJECT key",
+     "    Gives a value's encoding, its size in a dump and its idle time."},
+    {"options", list_options, 0, 0, false, "OPTIONS",
+     "    Describes every option, without its present value."},
     {"reload", reload, 0, SIZE_MAX, true, "RELOAD [MERGE] [NOFLUSH] [NOSAVE]",
      "    Saves the dump, removes all data and loads the dump. With MERGE its keys replace "
      "others."},
@@ -141,6 +212,17 @@ static void help(struct call *call) {
         reply_status(call->reply, subcommands[i].syntax);
         reply_status(call->reply, subcommands[i].summary);
     }
+}
+
+static void refuse(struct call *call) {
+    for (size_t i = 0; i < COUNT_OF(subcommands); i++) {
+        if (!bytes_is(call->argv[1], subcommands[i].name)) continue;
+        call_subcommand_error(call);
+        return;
+    }
+    reply_error(call->reply,
+                "ERR unknown subcommand '%.*s': Shoal has only some of Redis's. Try DEBUG HELP.",
+                BYTES_SHOWN(call->argv[1], 128));
 }
 
 static const struct subcommand *find_subcommand(const struct bytes *argv, size_t argc) {
@@ -164,7 +246,7 @@ static void debug_command(struct call *call) {
     } else if (subcommand) {
         subcommand->run(call);
     } else {
-        call_subcommand_error(call);
+        refuse(call);
     }
 }
 
