@@ -214,4 +214,4 @@ def test_debug_must_be_enabled(client, start_server):
     local = start_server("--enable-debug-command", "local").client()
     assert "DIGEST" in local("DEBUG", "HELP")
     assert local("DEBUG", "SEGFAULT") == Error(
-        "ERR unknown subcommand or wrong number of arguments for 'SEGFAULT'. Try DEBUG HELP.")
+        "ERR unknown subcommand 'SEGFAULT': Shoal has only some of Redis's. Try DEBUG HELP.")
