@@ -31,6 +31,11 @@ bool call_integer_between(struct call *call, struct bytes text, int64_t least, i
     return false;
 }
 
+bool call_count(struct call *call, struct bytes text, int64_t *count) {
+    return call_integer_between(call, text, 0, INT64_MAX,
+                                "ERR value is out of range, must be positive", count);
+}
+
 void call_arity_error(struct call *call) {
     command_refuse_arity(call->command, call->reply);
 }

@@ -162,6 +162,8 @@ static inline bool call_wants_effects(const struct call *call) {
 /* The readers of arguments return false after they have replied with an error. */
 bool call_integer(struct call *call, struct bytes text, int64_t *value);
 bool call_double(struct call *call, struct bytes text, double *value);
+/* An integer that is not negative. */
+bool call_count(struct call *call, struct bytes text, int64_t *count);
 /* A duration that can be added to call->now. */
 bool call_timeout(struct call *call, struct bytes text, int64_t *milliseconds);
 /* Reads a timeout in seconds, and gives the `deadline` of a block_request. */

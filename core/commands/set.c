@@ -170,9 +170,7 @@ static void spop(struct call *call) {
     }
     bool has_count = call->argc == 3;
     int64_t count = 1;
-    if (has_count && !call_integer_between(call, call->argv[2], 0, INT64_MAX,
-                                           "ERR value is out of range, must be positive", &count))
-        return;
+    if (has_count && !call_count(call, call->argv[2], &count)) return;
     struct key key;
     if (!key_write(&key, call, call->argv[1], TYPE_SET)) return;
     if (!key.entry) {

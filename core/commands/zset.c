@@ -165,9 +165,7 @@ static void pop(struct call *call, bool highest) {
         reply_syntax_error(call->reply);
         return;
     }
-    if (has_count && !call_integer_between(call, call->argv[2], 0, INT64_MAX,
-                                           "ERR value is out of range, must be positive", &count))
-        return;
+    if (has_count && !call_count(call, call->argv[2], &count)) return;
     struct key key;
     if (key_write(&key, call, call->argv[1], TYPE_ZSET))
         zset_key_pop(&key, highest, (size_t)count,

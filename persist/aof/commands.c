@@ -34,9 +34,7 @@ static void waitaof(struct call *call) {
     struct aof_replicas *replicas = aof->replicas;
     int64_t local, wanted, timeout;
     if (!call_integer_between(call, call->argv[1], 0, 1, NULL, &local) ||
-        !call_integer_between(call, call->argv[2], 0, INT64_MAX,
-                              "ERR value is out of range, must be positive", &wanted) ||
-        !call_timeout(call, call->argv[3], &timeout))
+        !call_count(call, call->argv[2], &wanted) || !call_timeout(call, call->argv[3], &timeout))
         return;
     if (replicas && replicas->is_replica(replicas)) {
         reply_error(call->reply,

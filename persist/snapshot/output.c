@@ -1,7 +1,6 @@
 #include "persist/snapshot/output.h"
 
 #include <errno.h>
-#include <fcntl.h>
 #include <stdlib.h>
 #include <unistd.h>
 
@@ -25,10 +24,9 @@ static bool fail(struct snapshot_output *output, int cause) {
 }
 
 static bool open_spool(struct snapshot_output *output) {
-    char name[] = "temp-spool-XXXXXX";
-    output->spool = mkostemp(name, O_CLOEXEC);
+    output->spool = file_open_unnamed();
     output->has_spool = output->spool >= 0;
-    return output->has_spool && unlink(name) == 0;
+    return output->has_spool;
 }
 
 bool snapshot_output_take(struct snapshot_output *output, const struct snapshot_chunk *chunk) {
