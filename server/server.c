@@ -148,12 +148,11 @@ static bool start_reactors(struct server *server) {
     struct stopwatch_mark mark = stopwatch_mark();
     struct {
         uint64_t hash, engine;
-        uint8_t id[SERVER_ID_LENGTH];
     } seeds;
     process_random_bytes(&seeds, sizeof seeds);
     hash_set_seed(seeds.hash);
-    for (size_t i = 0; i < SERVER_ID_LENGTH; i++)
-        server->run_id[i] = "0123456789abcdef"[seeds.id[i] % 16];
+    _Static_assert(sizeof server->run_id == REPLICATION_ID_LENGTH + 1, "they are made alike");
+    replication_random_id(server->run_id);
     server->started_at = clock_unix();
     server->commands = command_table_create(families, COUNT_OF(families));
     struct acl_users users = {0};

@@ -68,4 +68,9 @@ void replication_stop(struct replication *replication, bool lingers);
 /* After the reactors have stopped. */
 void replication_free(struct replication *replication);
 
+enum { REPLICATION_ID_LENGTH = 40 };
+
+/* Hexadecimal digits and a NUL. Any thread. */
+void replication_random_id(char id[REPLICATION_ID_LENGTH + 1]);
+
 extern const struct command_family replica_commands, role_commands;

@@ -10,7 +10,7 @@
 #include "net/socket.h"
 #include "shards/session.h"
 
-enum { REPLICATION_ID_LENGTH = 40, NO_DATABASE = -1 };
+enum { NO_DATABASE = -1 };
 
 /* The threads cannot read `config`, so they have this copy. Times are in milliseconds. */
 struct settings {
@@ -183,8 +183,6 @@ static inline void replication_lock(struct replication *replication) {
 static inline void replication_unlock(struct replication *replication) {
     pthread_mutex_unlock(&replication->lock);
 }
-
-void replication_random_id(char id[REPLICATION_ID_LENGTH + 1]);
 
 /* history.c. Those that take a call need SCOPE_SERVER as well as the lock. */
 
