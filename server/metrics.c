@@ -9,6 +9,7 @@
 #include "server/http.h"
 #include "server/log.h"
 #include "shards/busy.h"
+#include "shards/execute.h"
 
 enum { PATIENCE = 3000, SPACING = 100 }; /* milliseconds */
 
@@ -43,7 +44,7 @@ struct metrics {
 
 static void hand_over(struct endpoint *endpoint, const struct call *call, const char *status) {
     endpoint->status = status;
-    endpoint->is_protected = call->config->protected_mode && !call->config->requirepass[0];
+    endpoint->is_protected = access_is_protected(execution_of(call)->engine);
     atomic_store(&endpoint->has_answer, true);
     http_wake(&endpoint->metrics->http);
 }

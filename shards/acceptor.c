@@ -62,9 +62,7 @@ static const char *refusal(const struct engine *engine, const struct socket_ends
                            int64_t connected) {
     const struct config *config = engine->config;
     if (connected >= config->maxclients) return "-ERR max number of clients reached\r\n";
-    if (!config->protected_mode || ends->is_local ||
-        !engine->access.acl.default_user->needs_no_password)
-        return NULL;
+    if (ends->is_local || !access_is_protected(engine)) return NULL;
     return "-DENIED Redis is running in protected mode because protected mode is enabled and no "
            "password is set for the default user. In this mode connections are only accepted from "
            "the loopback interface. To accept others, set a password with 'requirepass', or, if "

@@ -146,3 +146,7 @@ void access_replace_users(struct call *call, struct acl_users users) {
     review_sessions(call, NULL);
     acl_users_free(&old);
 }
+
+bool access_is_protected(const struct engine *engine) {
+    return engine->config->protected_mode && engine->access.acl.default_user->needs_no_password;
+}

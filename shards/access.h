@@ -32,6 +32,9 @@ struct access {
 void access_init(struct engine *engine);
 void access_free(struct engine *engine);
 
+/* Whether protected mode turns away those who are not local. Any reactor. */
+bool access_is_protected(const struct engine *engine);
+
 /* These are for the session's origin. */
 
 /* Writes the error, and returns true, if the session's user may not send this. */

@@ -54,7 +54,6 @@ def test_every_row_equals_that_of_redis(client, start_oracle):
     oracle = start_oracle().client()
     exceptions = CHANGED_SINCE_7_0 if is_old(oracle) else {}
     ours, theirs = rows(client("COMMAND")), rows(oracle("COMMAND"))
-    del ours[b"hotkeys"]  # Shoal's own
     assert {b"get", b"object|freq"} <= set(ours)
     differences = []
     for name, row in ours.items():
