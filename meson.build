@@ -28,6 +28,17 @@ if get_option('fuzz')
   add_project_arguments('-fsanitize=fuzzer-no-link', language: 'c')
 endif
 
+# It gives a crash report its names and lines. Debian ships it with gcc, in a folder that other
+# compilers do not search for headers.
+backtrace = cc.find_library('backtrace', required: false)
+backtrace_header = run_command(cc.cmd_array(), '-print-file-name=include/backtrace.h',
+                               check: false).stdout().strip()
+if backtrace.found() and import('fs').is_file(backtrace_header)
+  backtrace = declare_dependency(
+    dependencies: backtrace,
+    compile_args: '-DSHOAL_BACKTRACE_HEADER="@0@"'.format(backtrace_header))
+endif
+
 root = include_directories('.')
 
 subdir('core')
@@ -40,6 +51,7 @@ subdir('server')
 shoal_server = executable('shoal-server', 'server/main.c', dependencies: server, install: true)
 executable('shoal-check', 'server/check.c', dependencies: persist, install: true)
 subdir('bench')
+subdir('etc')
 
 # After every layer, which the tests link with.
 if get_option('tests') or get_option('fuzz')

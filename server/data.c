@@ -12,6 +12,7 @@
 #include "persist/aof/aof.h"
 #include "persist/load.h"
 #include "persist/saver.h"
+#include "server/daemon.h"
 #include "server/log.h"
 #include "server/metrics.h"
 #include "server/process.h"
@@ -160,14 +161,19 @@ static enum data_outcome give_up(const struct data *data) {
     return DATA_FAILED;
 }
 
+static void start_listening(struct server *server) {
+    listeners_start(&server->listeners, server->reactors);
+    metrics_start(server->metrics);
+    daemon_release();
+}
+
 /* With the gate closed. */
 static enum data_outcome load_while_listening(struct data *data, void *(*load)(void *data),
                                               const sigset_t *signals) {
     sigset_t awaited = *signals;
     sigaddset(&awaited, LOADED_SIGNAL);
     pthread_sigmask(SIG_BLOCK, &awaited, NULL);
-    listeners_start(&data->server->listeners, data->server->reactors);
-    metrics_start(data->server->metrics);
+    start_listening(data->server);
     if (!start_thread(data, load)) return give_up(data);
     int received;
     do {
@@ -202,8 +208,7 @@ enum data_outcome data_load_at_start(struct data *data, const sigset_t *signals)
         } else if (!data->uses_aof) {
             data->dump.aux = NULL;
             replication_start(server->replication);
-            listeners_start(&server->listeners, server->reactors);
-            metrics_start(server->metrics);
+            start_listening(server);
             return DATA_LOADED;
         }
     }

@@ -1,9 +1,12 @@
 #include "server/process.h"
 
+#include <fcntl.h>
+#include <inttypes.h>
 #include <limits.h>
 #include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/prctl.h>
 #include <sys/random.h>
 #include <sys/resource.h>
 #include <time.h>
@@ -45,8 +48,7 @@ static unsigned tightest_quota(const char *root, const char *path, unsigned cpus
 }
 
 static unsigned affinity_count(void) {
-    enum { MOST_CPUS = 8192 };
-    cpu_set_t sets[MOST_CPUS / CPU_SETSIZE];
+    cpu_set_t sets[PROCESS_MOST_CPUS / CPU_SETSIZE];
     if (sched_getaffinity(0, sizeof sets, sets) != 0) return 1;
     return (unsigned)CPU_COUNT_S(sizeof sets, sets);
 }
@@ -84,17 +86,60 @@ int64_t process_resident_bytes(void) {
     return read_number("/proc/self", "statm", 1) * sysconf(_SC_PAGESIZE);
 }
 
+static bool has_word(const char *path, const char *wanted) {
+    FILE *file = fopen(path, "re");
+    if (!file) return false;
+    bool is_there = false;
+    for (char word[64]; fscanf(file, "%63s", word) == 1;) is_there |= strcmp(word, wanted) == 0;
+    (void)fclose(file);
+    return is_there;
+}
+
 /* The kernel tests the counter, and offers it as a clock only if it passes. */
 bool process_has_steady_cycles(void) {
-    FILE *file = fopen("/sys/devices/system/clocksource/clocksource0/available_clocksource", "re");
-    if (!file) return false;
-    bool is_offered = false;
-    for (char name[64]; fscanf(file, "%63s", name) == 1;)
-        is_offered |= strcmp(name, "tsc") == 0 || strcmp(name, "arch_sys_counter") == 0;
-    (void)fclose(file);
-    return is_offered;
+    const char *clocks = "/sys/devices/system/clocksource/clocksource0/available_clocksource";
+    return has_word(clocks, "tsc") || has_word(clocks, "arch_sys_counter");
 }
 
 void process_random_bytes(void *target, size_t size) {
     CHECK(getrandom(target, size, 0) == (ssize_t)size);
+}
+
+void process_fill_standard_streams(void) {
+    int descriptor;
+    do {
+        descriptor = open("/dev/null", O_RDWR);
+    } while (descriptor >= 0 && descriptor <= STDERR_FILENO);
+    if (descriptor >= 0) close(descriptor);
+}
+
+static bool has_changed_oom_score;
+static int64_t first_oom_score;
+
+static bool write_oom_score(int64_t score) {
+    enum { MOST = 1000 };
+    FILE *file = fopen("/proc/self/oom_score_adj", "we");
+    if (!file) return false;
+    (void)fprintf(file, "%" PRId64, score < -MOST ? -MOST : score > MOST ? MOST : score);
+    return fclose(file) == 0;
+}
+
+bool process_set_oom_score(int64_t score, bool is_relative) {
+    if (!has_changed_oom_score) first_oom_score = read_number("/proc/self", "oom_score_adj", 0);
+    if (!write_oom_score(is_relative ? first_oom_score + score : score)) return false;
+    has_changed_oom_score = true;
+    return true;
+}
+
+bool process_restore_oom_score(void) {
+    if (has_changed_oom_score && !write_oom_score(first_oom_score)) return false;
+    has_changed_oom_score = false;
+    return true;
+}
+
+bool process_decline_huge_pages(void) {
+    const unsigned long except_advised = 2; /* PR_THP_DISABLE_EXCEPT_ADVISED */
+    return has_word("/sys/kernel/mm/transparent_hugepage/enabled", "[always]") &&
+           (prctl(PR_SET_THP_DISABLE, 1UL, except_advised, 0UL, 0UL) == 0 ||
+            prctl(PR_SET_THP_DISABLE, 1UL, 0UL, 0UL, 0UL) == 0);
 }

@@ -5,6 +5,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
+enum { PROCESS_MOST_CPUS = 8192 };
+
 /* The CPUs that its affinity and the quotas of its cgroups allow; at least 1. */
 unsigned process_cpu_count(void);
 
@@ -17,3 +19,16 @@ int64_t process_resident_bytes(void);
 bool process_has_steady_cycles(void);
 
 void process_random_bytes(void *target, size_t size);
+
+/* Opens /dev/null in place of any standard stream that is closed. Otherwise a client's socket could
+ * get its number, and with it the log. */
+void process_fill_standard_streams(void);
+
+/* Set the score for the OOM killer, or go back to the one from before. A relative score is added to
+ * that one. They return false with errno set. One thread at a time. */
+bool process_set_oom_score(int64_t score, bool is_relative);
+bool process_restore_oom_score(void);
+
+/* Where the kernel gives transparent huge pages to all memory, keeps them to the memory for which
+ * they are asked, or before Linux 6.18 to none. Returns whether that changed anything. */
+bool process_decline_huge_pages(void);

@@ -6,6 +6,7 @@
 #include "persist/saver.h"
 #include "server/log.h"
 #include "server/server.h"
+#include "server/supervisor.h"
 #include "shards/origin.h"
 #include "shards/session.h"
 
@@ -28,14 +29,17 @@ static bool decide(struct call *call, unsigned options) {
     if (!(options & ON_SIGNAL_FORCE) && !gate->errors[GATE_LOADING][0] &&
         is_creating_aof(server->aof)) {
         log_write(LOG_LEVEL_WARNING, "Writing initial AOF, can't exit");
+        supervisor_note_saving(server->supervisor, false);
         return false;
     }
     if (wants_save(call->config, options) && !gate->errors[GATE_LOADING][0]) {
         log_write(LOG_LEVEL_NOTICE, "Saving the final RDB snapshot before exiting");
+        supervisor_note_saving(server->supervisor, true);
         if (!saver_save_at_shutdown(server->saver, call)) {
             bool is_forced = options & ON_SIGNAL_FORCE;
             log_write(LOG_LEVEL_WARNING, "Error trying to save the DB, %s",
                       is_forced ? "exiting anyway" : "can't exit");
+            supervisor_note_saving(server->supervisor, is_forced);
             if (!is_forced) return false;
         }
     }
@@ -82,6 +86,8 @@ void shutdown_await(struct shutdown *shutdown, struct engine *engine, const sigs
         atomic_store(&shutdown->is_hasty, atomic_load(&signal->is_hasty));
         const struct server *server = engine->server;
         if (!atomic_load(&signal->saves) && !is_creating_aof(server->aof)) return;
+        /* Already now, as a SAVE may be under way that this one must wait for. */
+        supervisor_note_saving(server->supervisor, true);
         task_post(engine, &signal->task);
     }
 }

@@ -1,6 +1,8 @@
 #include "server/startup.h"
 
 #include <errno.h>
+#include <fcntl.h>
+#include <libgen.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>
@@ -8,15 +10,19 @@
 #include "core/base/memory.h"
 #include "server/config_files.h"
 #include "server/log.h"
+#include "server/placement.h"
+#include "server/title.h"
 
 static const char command_line[] = "command line";
 
 static void print_help(void) {
     printf("Usage: shoal-server [FILE] [--OPTION VALUE ...] [-]\n"
+           "       shoal-server --check-config FILE [--OPTION VALUE ...]\n"
            "       shoal-server --help | --version\n"
            "\n"
            "FILE is in the format of redis.conf, and - reads that format from standard input.\n"
-           "Options on the command line override both. For example:\n"
+           "--check-config reads and checks the settings, and starts nothing.\n"
+           "Options on the command line override the others. For example:\n"
            "\n"
            "  shoal-server --port 7000 --maxmemory 2gb --maxmemory-policy allkeys-lru\n"
            "\n"
@@ -54,13 +60,16 @@ static int option_span(int argc, char **argv) {
 /* The arguments after the program's name. */
 struct invocation {
     const char *file;
-    bool reads_input;
+    bool only_checks, reads_input;
     char **options;
     int count;
 };
 
 static struct invocation parse_invocation(int argc, char **argv) {
     struct invocation invocation = {.options = argv + 1, .count = argc - 1};
+    invocation.only_checks = argc > 1 && strcmp(argv[1], "--check-config") == 0;
+    invocation.options += invocation.only_checks;
+    invocation.count -= invocation.only_checks;
     for (; invocation.count > 0; invocation.options++, invocation.count--) {
         const char *argument = *invocation.options;
         if (strcmp(argument, "-") == 0) {
@@ -156,12 +165,54 @@ static bool record_directory(struct config_loader *loader) {
     return valid;
 }
 
-static bool open_log(struct config_loader *loader) {
-    log_set_level(loader->config->loglevel);
-    if (log_open(loader->config->logfile)) return true;
-    loader->place = loader->set_at[OPTION_ID_logfile];
-    return config_loader_fail(loader, "'logfile': cannot write '%s': %s", loader->config->logfile,
-                              strerror(errno));
+/* Frees the cause. */
+static bool blame(struct config_loader *loader, enum option_id id, struct buffer *cause) {
+    loader->place = loader->set_at[id];
+    config_loader_fail(loader, "'%s': %s", option_table[id].name, cause->data);
+    buffer_free(cause);
+    return false;
+}
+
+/* What the table of options cannot judge by itself. */
+static bool check_process_options(struct config_loader *loader) {
+    static const enum option_id lists[] = {OPTION_ID_server_cpulist, OPTION_ID_bio_cpulist,
+                                           OPTION_ID_bgsave_cpulist, OPTION_ID_aof_rewrite_cpulist};
+    struct buffer cause = {0};
+    for (size_t i = 0; i < COUNT_OF(lists); i++) {
+        struct buffer list = {0};
+        option_format(&option_table[lists[i]], loader->config, &list);
+        buffer_append(&list, BYTES("\0"));
+        bool is_valid = placement_check(list.data, &cause);
+        buffer_free(&list);
+        if (!is_valid) return blame(loader, lists[i], &cause);
+    }
+    if (title_is_valid(loader->config)) return true;
+    buffer_format(&cause, "it gives an empty title");
+    return blame(loader, OPTION_ID_proc_title_template, &cause);
+}
+
+/* It creates nothing, as a log that root's check left behind would lock the service out. */
+static bool could_write(char *path) {
+    int descriptor = open(path, O_WRONLY | O_NONBLOCK | O_NOCTTY | O_CLOEXEC);
+    if (descriptor >= 0) close(descriptor);
+    return descriptor >= 0 || (errno == ENOENT && access(dirname(path), W_OK | X_OK) == 0);
+}
+
+static bool open_log(struct config_loader *loader, bool only_checks) {
+    const struct config *config = loader->config;
+    if (!only_checks) {
+        log_set_level(config->loglevel);
+        log_set_role(config->replicaof.host[0]);
+        if (config->syslog_enabled) log_open_syslog(config);
+    }
+    if (!*config->logfile) return true;
+    char *path = absolute_path(config->logfile);
+    bool is_usable = only_checks ? could_write(path) : log_open(path);
+    struct buffer cause = {0};
+    if (!is_usable)
+        buffer_format(&cause, "cannot write '%s': %s", config->logfile, strerror(errno));
+    free(path);
+    return is_usable || blame(loader, OPTION_ID_logfile, &cause);
 }
 
 static bool has_settings(const struct config_loader *loader) {
@@ -174,11 +225,31 @@ static void report(enum log_level level, const char *message) {
     log_write(level, "%s", message);
 }
 
+static void report_to_user(enum log_level level, const char *message) {
+    log_complain("%s: %s", level == LOG_LEVEL_WARNING ? "warning" : "note", message);
+}
+
+static void report_doubts(struct config_loader *loader, const char *empty_source,
+                          void (*tell)(enum log_level level, const char *message)) {
+    /* A failed template or copy leaves such a file, and with it no password. */
+    if (empty_source) {
+        struct buffer message = {0};
+        buffer_format(&message, "%s sets no option", empty_source);
+        tell(LOG_LEVEL_WARNING, message.data);
+        buffer_free(&message);
+    }
+    config_loader_finish(loader, tell);
+}
+
 enum startup_outcome startup_configure(int argc, char **argv, struct config *config,
                                        char **config_file) {
     *config_file = NULL;
     struct invocation invocation = parse_invocation(argc, argv);
     if (answer_question(invocation)) return STARTUP_DONE;
+    if (invocation.only_checks && !invocation.file && !invocation.reads_input) {
+        log_complain("--check-config needs a file, or - for standard input");
+        return STARTUP_FAILED;
+    }
 
     /* Before `dir` changes what a relative path means. */
     char *path = invocation.file ? absolute_path(invocation.file) : NULL;
@@ -189,17 +260,19 @@ enum startup_outcome startup_configure(int argc, char **argv, struct config *con
                  (!invocation.reads_input || config_files_read_input(&files));
     bool empty = (path || invocation.reads_input) && !has_settings(loader);
     valid = valid && take_options(loader, invocation.count, invocation.options) &&
-            config_loader_check(loader) && record_directory(loader) && open_log(loader);
+            config_loader_check(loader) && check_process_options(loader) &&
+            record_directory(loader) && open_log(loader, invocation.only_checks);
     if (valid) {
-        /* A failed template or copy leaves such a file, and with it no password. */
-        if (empty)
-            log_write(LOG_LEVEL_WARNING, "%s sets no option", path ? path : "Standard input");
-        config_loader_finish(loader, report);
+        const char *source = path ? path : "Standard input";
+        report_doubts(loader, empty ? source : NULL,
+                      invocation.only_checks ? report_to_user : report);
+        if (invocation.only_checks) puts("The configuration is valid.");
         *config_file = path;
     } else {
         log_complain("%s", loader->error.data);
         free(path);
     }
     config_loader_free(loader);
-    return valid ? STARTUP_SERVE : STARTUP_FAILED;
+    if (!valid) return STARTUP_FAILED;
+    return invocation.only_checks ? STARTUP_DONE : STARTUP_SERVE;
 }
