@@ -23,6 +23,8 @@ struct snapshots {
     struct snapshot_walks *walks;
     bool has_checksum;
     pthread_t writer;
+    void (*prepare)(bool is_aof_base);
+    _Atomic uint64_t written_now; /* it orders nothing */
 
     pthread_mutex_t starting; /* held while a target begins, which may itself make a request */
     pthread_mutex_t lock;     /* for the rest */
@@ -147,6 +149,7 @@ static void *run_writer(void *context) {
         struct snapshot_target *target = snapshots->current;
         if (!target) break;
         pthread_mutex_unlock(&snapshots->lock);
+        if (snapshots->prepare) snapshots->prepare(target->is_aof_base);
         bool is_complete = write_chunks(snapshots, target);
 
         /* Before `finish`, so that whoever hears of the end can begin another. */
@@ -162,8 +165,8 @@ static void *run_writer(void *context) {
     return NULL;
 }
 
-static bool write_table(struct snapshot_output *output, struct buffer *chunk,
-                        const struct table *table, const struct call *call) {
+static bool write_table(struct snapshots *snapshots, struct snapshot_output *output,
+                        struct buffer *chunk, const struct table *table, const struct call *call) {
     struct table_iterator iterator = {.table = table};
     for (const struct entry *entry; (entry = table_next(&iterator));) {
         struct rdb_writer writer;
@@ -175,6 +178,7 @@ static bool write_table(struct snapshot_output *output, struct buffer *chunk,
                 if (!is_whole) rdb_writer_abandon(&writer);
                 return false;
             }
+            atomic_fetch_add(&snapshots->written_now, chunk->length);
             chunk->length = 0;
         } while (!is_whole);
     }
@@ -192,13 +196,21 @@ void snapshot_write_now(struct snapshots *snapshots, struct snapshot_target *tar
         for (unsigned shard = 0; is_written && shard < engine->shard_count; shard++) {
             const struct table *table = &engine->keyspaces[shard]->databases[database]->table;
             if (table->count) rdb_write_select(&chunk, database);
-            is_written = write_table(&output, &chunk, table, call);
+            is_written = write_table(snapshots, &output, &chunk, table, call);
         }
     }
     is_written = is_written && snapshot_output_write(&output, buffer_bytes(&chunk)) &&
                  snapshot_output_end(&output);
     buffer_free(&chunk);
     target->finish(target, is_written);
+}
+
+uint64_t snapshots_written_now(const struct snapshots *snapshots) {
+    return atomic_load(&snapshots->written_now);
+}
+
+void snapshots_on_writing(struct snapshots *snapshots, void (*prepare)(bool is_aof_base)) {
+    snapshots->prepare = prepare;
 }
 
 struct snapshots *snapshots_start(struct engine *engine) {

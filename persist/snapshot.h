@@ -19,6 +19,7 @@ struct snapshot_target {
     /* The last call, after which the target may be freed or requested again. */
     void (*finish)(struct snapshot_target *target, bool is_complete);
 
+    bool is_aof_base;
     struct snapshot_target *next; /* private */
 };
 
@@ -28,6 +29,9 @@ struct snapshot_target {
 struct snapshots *snapshots_start(struct engine *engine);
 void snapshots_stop(struct snapshots *snapshots);
 void snapshots_free(struct snapshots *snapshots);
+
+/* Has the writing thread call `prepare` before each snapshot. Before any is requested. */
+void snapshots_on_writing(struct snapshots *snapshots, void (*prepare)(bool is_aof_base));
 
 /* Begins in a task, and so in a batch of its own, once no other is under way. A target that is
  * waiting already keeps its place. Any thread. */
@@ -44,3 +48,6 @@ bool snapshot_begin_now(struct snapshots *snapshots, struct snapshot_target *tar
  * every client waits. One that is under way is not disturbed. In SCOPE_SERVER. */
 void snapshot_write_now(struct snapshots *snapshots, struct snapshot_target *target,
                         struct call *call);
+
+/* The bytes that all such calls have written so far, as a sign of progress. Any thread. */
+uint64_t snapshots_written_now(const struct snapshots *snapshots);

@@ -14,6 +14,7 @@
 #include "core/keyspace/observed.h"
 #include "persist/aof/aof.h"
 #include "persist/saver.h"
+#include "server/supervisor.h"
 #include "shards/blocking.h"
 #include "shards/hub.h"
 #include "shards/origin.h"
@@ -64,7 +65,7 @@ static void server_section(struct info *info) {
     buffer_format(&info->text, "gcc_version:%d.%d.%d\r\n", __GNUC__, __GNUC_MINOR__,
                   __GNUC_PATCHLEVEL__);
     info_put(info, "process_id", getpid());
-    info_put_text(info, "process_supervised", "no");
+    info_put_text(info, "process_supervised", supervisor_name(server->supervisor));
     info_put_text(info, "run_id", server->run_id);
     info_put(info, "tcp_port", listeners_main_port(info->config));
     info_put(info, "server_time_usec", clock_unix_microseconds());

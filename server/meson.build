@@ -3,6 +3,8 @@ server_sources = files(
   'config_commands.c',
   'config_files.c',
   'config_rewrite.c',
+  'crash.c',
+  'daemon.c',
   'data.c',
   'debug.c',
   'exposition.c',
@@ -14,13 +16,19 @@ server_sources = files(
   'log.c',
   'metrics.c',
   'modules.c',
+  'placement.c',
   'process.c',
   'server.c',
+  'service.c',
   'shutdown.c',
   'startup.c',
+  'supervisor.c',
+  'title.c',
   'tls_options.c',
 )
 
+server_dependencies = [cluster, dependency('libsystemd'), backtrace]
+
 server = declare_dependency(
-  link_with: static_library('server', server_sources, dependencies: cluster),
-  dependencies: cluster)
+  link_with: static_library('server', server_sources, dependencies: server_dependencies),
+  dependencies: server_dependencies)

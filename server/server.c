@@ -15,10 +15,14 @@
 #include "persist/dump_commands.h"
 #include "persist/saver.h"
 #include "server/access.h"
+#include "server/crash.h"
 #include "server/data.h"
 #include "server/log.h"
 #include "server/metrics.h"
+#include "server/placement.h"
 #include "server/process.h"
+#include "server/service.h"
+#include "server/supervisor.h"
 #include "server/tls_options.h"
 #include "shards/budget.h"
 #include "shards/families.h"
@@ -58,9 +62,11 @@ const char *server_apply_config(struct server *server, const struct config *prev
         buffer_format(error, "Failed to bind to specified addresses.");
         return "bind";
     }
-    const char *culprit = tls_options_apply(server, previous, reloads_tls, error);
+    const char *culprit = service_apply_config(server, config, previous, error);
+    if (!culprit) culprit = tls_options_apply(server, previous, reloads_tls, error);
     if (culprit) {
         metrics_rebind(server->metrics, previous, config);
+        service_undo_config(server, previous);
         return culprit;
     }
     log_set_level(config->loglevel);
@@ -164,8 +170,9 @@ static bool start_reactors(struct server *server) {
     }
     struct stopwatch stopwatch =
         process_has_steady_cycles() ? stopwatch_calibrate(mark) : (struct stopwatch){0};
-    server->reactors = reactors_start(&(struct reactors_setup){
-        &server->config, server->commands, server, seeds.engine, log_write, stopwatch});
+    server->reactors = reactors_start(&(struct reactors_setup){&server->config, server->commands,
+                                                               server, seeds.engine, log_write,
+                                                               stopwatch, crash_prepare_thread});
     if (!server->reactors) {
         acl_users_free(&users);
         return false;
@@ -173,6 +180,7 @@ static bool start_reactors(struct server *server) {
     server->engine = reactors_engine(server->reactors);
     server_access_start(server, users);
     server->snapshots = snapshots_start(server->engine);
+    snapshots_on_writing(server->snapshots, placement_enter_snapshot);
     server->saver = saver_create(server->engine, server->snapshots, server->commands);
     shutdown_init(&server->shutdown, &server->config);
     server->aof = aof_create(server->engine, server->snapshots);
@@ -189,9 +197,9 @@ static void add_replication_aux(void *replication, struct call *call, struct buf
 }
 
 static void create_replication(struct server *server) {
-    server->replication = replication_create(
-        &(struct replication_setup){server->reactors, server->snapshots, server->loader,
-                                    &server->config, server->aof, server->tls});
+    server->replication = replication_create(&(struct replication_setup){
+        server->reactors, server->snapshots, server->loader, &server->config, server->aof,
+        server->tls, service_follow_role});
     command_table_give_context(server->commands, &replica_commands, server->replication);
     command_table_give_context(server->commands, &role_commands, server->replication);
     if (server->node) node_use_replication(server->node, server->replication);
@@ -213,6 +221,7 @@ static void await_shutdown(struct server *server, int64_t port, const sigset_t *
               ", %u shards on %s",
               port, server->engine->shard_count, reactors_backend(server->reactors));
     saver_start(server->saver);
+    supervisor_note_ready(server->supervisor);
     shutdown_await(&server->shutdown, server->engine, signals);
 }
 
@@ -224,8 +233,10 @@ static bool serve(struct server *server, const sigset_t *signals) {
     server->data = data_create(server);
     bool may_serve = create_node(server);
     create_replication(server);
+    supervisor_start(server->supervisor, server);
     enum data_outcome outcome = may_serve ? data_load_at_start(server->data, signals) : DATA_FAILED;
     if (outcome == DATA_LOADED) await_shutdown(server, port, signals);
+    supervisor_note_stopping(server->supervisor);
     metrics_stop(server->metrics);
     /* Before a busy script is stopped, or half of it might be saved. */
     saver_stop(server->saver);
@@ -236,6 +247,7 @@ static bool serve(struct server *server, const sigset_t *signals) {
     snapshots_stop(server->snapshots);
     data_stop(server->data);
     migrator_stop(server->migrator);
+    supervisor_stop(server->supervisor);
     reactors_stop(server->reactors);
     aof_free(server->aof);
     if (has_pidfile) unlink(config->pidfile);

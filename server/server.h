@@ -33,6 +33,7 @@ struct server {
     struct snapshots *snapshots;
     struct saver *saver;
     struct shutdown shutdown;
+    struct supervisor *supervisor;
     int64_t started_at, startup_memory;
     char run_id[SERVER_ID_LENGTH + 1];
 };

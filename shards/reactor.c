@@ -122,6 +122,8 @@ static void enter_turn(struct reactor *reactor) {
 /* Returns how long to wait for events. */
 static int take_turn(struct reactor *reactor, bool is_draining) {
     struct origin *origin = reactor->origin;
+    unsigned turns = atomic_load_explicit(&reactor->turns, memory_order_relaxed);
+    atomic_store_explicit(&reactor->turns, turns + 1, memory_order_relaxed);
     origin->is_draining |= is_draining;
     origin_begin_turn(origin);
     if (origin->index == 0) acceptor_update_listeners(reactor);
@@ -176,6 +178,7 @@ static void *run_reactor(void *context) {
     char name[16];
     (void)snprintf(name, sizeof name, "reactor-%u", (uint8_t)reactor->origin->index);
     pthread_setname_np(pthread_self(), name);
+    group->prepare_thread();
     reactor->loop =
         loop_create(group->backend, &handlers, reactor, reactor->error, sizeof reactor->error);
     report(group);
@@ -227,6 +230,7 @@ static const char *start_threads(struct reactors *group, enum loop_backend backe
 static struct reactors *create_group(const struct reactors_setup *setup) {
     struct reactors *group = memory_allocate_zeroed(sizeof *group);
     group->count = (unsigned)setup->config->shards;
+    group->prepare_thread = setup->prepare_thread;
     group->members = memory_allocate_lines(group->count * sizeof(struct reactor));
     pthread_mutex_init(&group->turnstile, NULL);
     pthread_mutex_init(&group->lock, NULL);
@@ -311,6 +315,10 @@ int64_t reactors_cpu_microseconds(const struct reactors *reactors, unsigned inde
     clockid_t clock;
     if (pthread_getcpuclockid(reactors->members[index].thread, &clock) != 0) return 0;
     return clock_read_microseconds(clock);
+}
+
+unsigned reactors_turns(const struct reactors *reactors, unsigned index) {
+    return atomic_load_explicit(&reactors->members[index].turns, memory_order_relaxed);
 }
 
 const char *reactors_backend(const struct reactors *reactors) {

@@ -14,6 +14,7 @@ struct reactors_setup {
     uint64_t seed;
     void (*log)(enum log_level level, const char *format, ...) PRINTF_LIKE(2);
     struct stopwatch stopwatch;
+    void (*prepare_thread)(void); /* called first on each reactor's thread */
 };
 
 /* Main thread. Starts config->shards threads, on the back end that `io-backend` asks for. Returns
@@ -29,6 +30,9 @@ const char *reactors_backend(const struct reactors *reactors);
 
 /* The processor time that one has used. Any thread, while they run. */
 int64_t reactors_cpu_microseconds(const struct reactors *reactors, unsigned index);
+
+/* How many turns a reactor has begun. It wraps around. Any thread. */
+unsigned reactors_turns(const struct reactors *reactors, unsigned index);
 
 /* Returns one end of a socket pair, or a negative errno. What is written to it runs as the commands
  * of a source (see struct client), whose replies must be read. Any thread. */

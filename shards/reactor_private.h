@@ -20,6 +20,7 @@ struct reactor {
     struct loop *loop;
     pthread_t thread;
     char error[160];
+    atomic_uint turns;  /* relaxed: only its own thread writes it, and it guards nothing */
     atomic_uint wakers; /* see host_wake */
 
     /* Connections on their way from the acceptor. When it is full the acceptor keeps them. */
@@ -34,6 +35,7 @@ struct reactors {
     unsigned count;
     enum loop_backend backend;
     struct stall_detector *detector;
+    void (*prepare_thread)(void);
 
     /* While `is_holding`, a reactor queues at the turnstile instead of taking another turn. */
     atomic_bool is_holding;

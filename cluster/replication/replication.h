@@ -16,6 +16,7 @@ struct replication_setup {
     struct config *config; /* REPLICAOF keeps `replicaof` up to date */
     struct aof *aof;
     struct tls *tls;
+    void (*follow_role)(struct call *call); /* in SCOPE_SERVER, after `replicaof` has changed */
 };
 
 /* Main thread, before any client is served. */

@@ -43,6 +43,7 @@ static void set_master(struct replication *replication, struct call *call,
     backlog_truncate(&replication->backlog, replication->settled);
     replication->switches.length = 0;
     replication->master = replication->setup.config->replicaof = *master;
+    replication->setup.follow_role(call);
     replication->link_state = master->host[0] ? LINK_CONNECT : LINK_NONE;
     replication->link_down_at = clock_steady();
     replication->heard_stream_at = 0;

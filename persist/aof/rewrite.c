@@ -219,7 +219,7 @@ static bool prepare_files(struct aof *aof, bool extends, bool syncs_as_it_goes) 
 void aof_prepare_rewrite(struct aof *aof) {
     struct aof_rewrite *rewrite = &aof->rewrite;
     buffer_free(&rewrite->error);
-    *rewrite = (struct aof_rewrite){{begin, write_base, finish},
+    *rewrite = (struct aof_rewrite){{begin, write_base, finish, .is_aof_base = true},
                                     .epoch = aof->epoch,
                                     .logs = aof_should_log(aof),
                                     .base.descriptor = -1};
