@@ -59,8 +59,8 @@ def podman(scratch):
 
 
 def test_the_image_serves_under_the_default_profile_and_keeps_its_data(podman):
-    # Root may be unable to raise these to podman's defaults, as in a container of its own.
-    limits = ["--ulimit", "host"]
+    # podman's defaults are above the hard limits, which root may not raise on every machine.
+    limits = ["--ulimit", "nofile=4096:4096", "--ulimit", "nproc=4096:4096"]
 
     @contextlib.contextmanager
     def container():

@@ -97,3 +97,7 @@ def test_each_node_of_the_compose_file_announces_its_mapped_ports():
                                    f"--cluster-announce-bus-port={outside['16379']}"]
         published |= {*outside.values(), *node["volumes"]}
     assert len(published) == 6 * 3
+    arguments = [re.sub(r"\$\{.*?\}", "192.0.2.1", word)
+                 for word in node["entrypoint"][1:] + node["command"]]
+    result = run_shoal("--check-config", "-", *arguments)
+    assert result.returncode == 0 and "command line" not in result.stderr

@@ -84,6 +84,10 @@ def test_the_title_hides_the_arguments_and_follows_the_settings(start_server):
     assert "template format" in client("CONFIG", "SET", "proc-title-template", "{server-mode}").text
 
 
+def test_the_title_of_a_cluster_node_says_so(start_server):
+    assert title(start_server("--cluster-enabled", "yes")).endswith(" [cluster]")
+
+
 def test_the_title_can_be_left_alone(start_server):
     assert title(start_server("--set-proc-title", "no")).endswith("\0--set-proc-title\0no")
 
