@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "core/base/memory.h"
+#include "net/tls.h"
 #include "server/config_files.h"
 #include "server/log.h"
 #include "server/placement.h"
@@ -191,6 +192,22 @@ static bool check_process_options(struct config_loader *loader) {
     return blame(loader, OPTION_ID_proc_title_template, &cause);
 }
 
+/* A start does this later, and keeps the result. */
+static bool check_tls_files(struct config_loader *loader) {
+    if (!tls_is_wanted(loader->config)) return true;
+    struct tls_credentials *credentials = NULL;
+    struct buffer cause = {0};
+    const char *culprit = tls_check(loader->config, &cause);
+    if (!culprit) culprit = tls_credentials_load(&credentials, loader->config, &cause);
+    tls_credentials_free(credentials);
+    if (culprit) {
+        loader->place = loader->set_at[option_find(bytes_of(culprit)) - option_table];
+        config_loader_fail(loader, "%s", cause.data);
+    }
+    buffer_free(&cause);
+    return !culprit;
+}
+
 /* It creates nothing, as a log that root's check left behind would lock the service out. */
 static bool could_write(char *path) {
     int descriptor = open(path, O_WRONLY | O_NONBLOCK | O_NOCTTY | O_CLOEXEC);
@@ -261,7 +278,8 @@ enum startup_outcome startup_configure(int argc, char **argv, struct config *con
     bool empty = (path || invocation.reads_input) && !has_settings(loader);
     valid = valid && take_options(loader, invocation.count, invocation.options) &&
             config_loader_check(loader) && check_process_options(loader) &&
-            record_directory(loader) && open_log(loader, invocation.only_checks);
+            record_directory(loader) && open_log(loader, invocation.only_checks) &&
+            (!invocation.only_checks || check_tls_files(loader));
     if (valid) {
         const char *source = path ? path : "Standard input";
         report_doubts(loader, empty ? source : NULL,

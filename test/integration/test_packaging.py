@@ -28,6 +28,7 @@ def test_a_check_reports_doubts_and_touches_nothing(server, tmp_path):
     (["a.conf"], "logfile absent/log", "a.conf:1: 'logfile': cannot write"),
     (["a.conf"], "logfile .", "a.conf:1: 'logfile': cannot write '.': Is a directory"),
     (["a.conf"], "proc-title-template ' '", "a.conf:1: 'proc-title-template': it gives an empty"),
+    (["a.conf"], "tls-port 1\ntls-auth-clients no\ntls-key-file k\ntls-cert-file c", "a.conf:4: "),
     (["a.conf", "--port", "x"], "", "command line: 'port'"),
     (["b.conf"], "", "b.conf"),
     ([], "", "--check-config needs a file"),
