@@ -15,6 +15,7 @@ int main(int argc, char **argv) {
         memcpy(server.first_directory, "/", 2); /* it is gone, so no relative path works */
     enum startup_outcome outcome =
         startup_configure(argc, argv, &server.config, &server.config_file);
+    if (outcome == STARTUP_CHECK && !server_check(&server)) outcome = STARTUP_FAILED;
     if (outcome == STARTUP_SERVE && !(service_prepare(&server, argc, argv) && server_run(&server)))
         outcome = STARTUP_FAILED;
     supervisor_free(server.supervisor);

@@ -150,6 +150,24 @@ static const struct command_family *const families[] = {
 };
 /* clang-format on */
 
+static bool prepare_commands(struct server *server, struct acl_users *users) {
+    server->commands = command_table_create(families, COUNT_OF(families));
+    struct buffer error = {0};
+    bool is_valid = server_access_prepare(server, users, &error);
+    if (!is_valid) log_complain("%s", error.data);
+    buffer_free(&error);
+    return is_valid;
+}
+
+bool server_check(struct server *server) {
+    struct acl_users users = {0};
+    bool is_valid = prepare_commands(server, &users);
+    if (is_valid) puts("The configuration is valid.");
+    acl_users_free(&users);
+    command_table_free(server->commands);
+    return is_valid;
+}
+
 static bool start_reactors(struct server *server) {
     struct stopwatch_mark mark = stopwatch_mark();
     struct {
@@ -160,14 +178,8 @@ static bool start_reactors(struct server *server) {
     _Static_assert(sizeof server->run_id == REPLICATION_ID_LENGTH + 1, "they are made alike");
     replication_random_id(server->run_id);
     server->started_at = clock_unix();
-    server->commands = command_table_create(families, COUNT_OF(families));
     struct acl_users users = {0};
-    struct buffer error = {0};
-    if (!server_access_prepare(server, &users, &error)) {
-        log_complain("%s", error.data);
-        buffer_free(&error);
-        return false;
-    }
+    if (!prepare_commands(server, &users)) return false;
     struct stopwatch stopwatch =
         process_has_steady_cycles() ? stopwatch_calibrate(mark) : (struct stopwatch){0};
     server->reactors = reactors_start(&(struct reactors_setup){&server->config, server->commands,

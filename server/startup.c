@@ -284,7 +284,6 @@ enum startup_outcome startup_configure(int argc, char **argv, struct config *con
         const char *source = path ? path : "Standard input";
         report_doubts(loader, empty ? source : NULL,
                       invocation.only_checks ? report_to_user : report);
-        if (invocation.only_checks) puts("The configuration is valid.");
         *config_file = path;
     } else {
         log_complain("%s", loader->error.data);
@@ -292,5 +291,5 @@ enum startup_outcome startup_configure(int argc, char **argv, struct config *con
     }
     config_loader_free(loader);
     if (!valid) return STARTUP_FAILED;
-    return invocation.only_checks ? STARTUP_DONE : STARTUP_SERVE;
+    return invocation.only_checks ? STARTUP_CHECK : STARTUP_SERVE;
 }

@@ -5,6 +5,7 @@
 
 enum startup_outcome {
     STARTUP_SERVE,
+    STARTUP_CHECK,
     STARTUP_DONE,   /* --help, --version or --check-config was answered */
     STARTUP_FAILED, /* the cause is on standard error */
 };

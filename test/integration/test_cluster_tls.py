@@ -56,7 +56,7 @@ def test_the_bus_replication_and_migrate_use_tls(start_secure, redis):
     assert listener.read() == [b"message", b"news", value]
 
 
-def test_the_bus_demands_a_trusted_certificate_even_if_clients_need_none(start_secure, certificates):
+def test_the_bus_demands_a_trusted_certificate_even_if_clients_do_not(start_secure, certificates):
     node = start_secure("--tls-auth-clients", "no")
     address = "127.0.0.1", node.server.tls_port + CLUSTER_BUS_OFFSET
     for name in (None, "stranger"):

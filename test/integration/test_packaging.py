@@ -24,6 +24,9 @@ def test_a_check_reports_doubts_and_touches_nothing(server, tmp_path):
 
 @pytest.mark.parametrize("arguments, text, cause", [
     (["a.conf"], "port 1\nmaxmemroy 1", "a.conf:2: unknown directive"),
+    (["a.conf"], "\nuser alice on +gte", "a.conf:2: "),
+    (["a.conf"], "aclfile absent.acl", "absent.acl"),
+    (["a.conf"], "rename-command gte x", "a.conf:1: "),
     (["a.conf"], "dir absent", "a.conf:1: 'dir': cannot enter"),
     (["a.conf"], "logfile absent/log", "a.conf:1: 'logfile': cannot write"),
     (["a.conf"], "logfile .", "a.conf:1: 'logfile': cannot write '.': Is a directory"),
