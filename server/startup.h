@@ -5,8 +5,8 @@
 
 enum startup_outcome {
     STARTUP_SERVE,
-    STARTUP_CHECK,
-    STARTUP_DONE,   /* --help, --version or --check-config was answered */
+    STARTUP_CHECK,  /* for --check-config: all is well so far */
+    STARTUP_DONE,   /* --help or --version was answered */
     STARTUP_FAILED, /* the cause is on standard error */
 };
 
