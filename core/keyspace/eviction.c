@@ -19,12 +19,14 @@ struct eviction_pool {
     size_t choice;
     /* Keys are sampled for several surveys at once. These are the ones not yet used up. */
     int64_t credit, sampled_at;
+    uint64_t usual_score; /* under the adaptive policies: a moving mean of the best */
     struct candidate candidates[POOL_SIZE]; /* the best last */
 };
 
 static bool needs_deadline(int policy) {
     return policy == POLICY_VOLATILE_LRU || policy == POLICY_VOLATILE_LFU ||
-           policy == POLICY_VOLATILE_RANDOM || policy == POLICY_VOLATILE_TTL;
+           policy == POLICY_VOLATILE_RANDOM || policy == POLICY_VOLATILE_TTL ||
+           policy == POLICY_VOLATILE_ADAPTIVE;
 }
 
 static bool is_random(int policy) {
@@ -41,8 +43,9 @@ static uint64_t score_of(struct keyspace *keyspace, const struct entry *entry, i
     const uint64_t top = (uint64_t)1 << 60;
     const struct config *config = keyspace->config;
     if (is_random(config->maxmemory_policy)) return 1 + (random_next(&keyspace->random) >> 32);
-    if (access_counts_frequency(config))
-        return top / (access_frequency(config, entry->access, now) + 1);
+    if (adaptive_is_chosen(config)) return adaptive_score(&keyspace->adaptive, entry);
+    if (access_is_lfu(config))
+        return top / (access_lfu_count(config, entry->access, now) + 1);
     if (config->maxmemory_policy != POLICY_VOLATILE_TTL) {
         /* The clock counts whole seconds, so small differences mean nothing. */
         return (uint64_t)access_idle_milliseconds(entry->access, now) + 3000;
@@ -88,8 +91,12 @@ static unsigned sample(struct keyspace *keyspace, size_t total, int64_t now) {
         count = deadline_sample_earliest(&keys->deadlines, entries);
     else
         count = deadline_sample(&keys->deadlines, &keyspace->random, entries);
-    for (unsigned i = 0; i < count; i++)
-        offer(keyspace, entries[i], database, score_of(keyspace, entries[i], now));
+    bool is_adaptive = adaptive_is_chosen(keyspace->config);
+    for (unsigned i = 0; i < count; i++) {
+        uint64_t score = is_adaptive ? adaptive_sampled(keyspace, entries[i], now)
+                                     : score_of(keyspace, entries[i], now);
+        offer(keyspace, entries[i], database, score);
+    }
     return count;
 }
 
@@ -105,6 +112,44 @@ static bool still_stands(struct keyspace *keyspace, const struct candidate *cand
            (is_random(policy) || score_of(keyspace, entry, now) >= candidate->score);
 }
 
+/* Samples `wanted` keys on average, and leaves the best candidate that still stands at the top. */
+static const struct candidate *find_best(struct keyspace *keyspace, int64_t wanted, int64_t now) {
+    struct eviction_pool *pool = keyspace->eviction_pool;
+    for (;;) {
+        if (pool->count == 0) pool->credit = 0;
+        for (; pool->credit < wanted; pool->sampled_at = now)
+            pool->credit += sample(keyspace, pool->choice, now);
+        /* Even if nothing is evicted: a shard that finds only keys worth keeping must look on. */
+        pool->credit -= wanted;
+        for (; pool->count > 0; pool->count--) {
+            const struct candidate *best = &pool->candidates[pool->count - 1];
+            if (still_stands(keyspace, best, now)) return best;
+        }
+    }
+}
+
+static uint64_t survey_adaptively(struct keyspace *keyspace, int64_t now) {
+    enum { EXTRA_ROUNDS = 2, SMOOTHING = 8 };
+    struct eviction_pool *pool = keyspace->eviction_pool;
+    bool is_stale = keyspace->adaptive.reuse && adaptive_lacks_samples(&keyspace->adaptive);
+    while (is_stale && adaptive_lacks_samples(&keyspace->adaptive))
+        sample(keyspace, pool->choice, now);
+    if (adaptive_learn(keyspace, pool->choice)) pool->count = 0;
+
+    /* Keys that were used only once are often the ones to go, and few. Before giving up another, it
+     * pays to look further. */
+    int64_t wanted = keyspace->config->maxmemory_samples;
+    const struct candidate *best = find_best(keyspace, wanted, now);
+    for (unsigned i = 0; i < EXTRA_ROUNDS && adaptive_was_reused(best->entry); i++)
+        best = find_best(keyspace, wanted, now);
+    adaptive_prefetch(&keyspace->adaptive, best->database, best->hash);
+
+    /* Single scores scatter, and shards would pass the work back and forth for nothing. */
+    if (is_stale || !pool->usual_score) pool->usual_score = best->score;
+    pool->usual_score += best->score / SMOOTHING - pool->usual_score / SMOOTHING;
+    return pool->usual_score;
+}
+
 uint64_t eviction_survey(struct keyspace *keyspace, int64_t now) {
     const struct config *config = keyspace->config;
     int policy = config->maxmemory_policy;
@@ -116,30 +161,30 @@ uint64_t eviction_survey(struct keyspace *keyspace, int64_t now) {
     if (!keyspace->eviction_pool)
         keyspace->eviction_pool = memory_allocate_zeroed(sizeof(struct eviction_pool));
     struct eviction_pool *pool = keyspace->eviction_pool;
-    if (pool->policy != policy || is_random(policy)) pool->count = 0;
+    if (pool->policy != policy || is_random(policy)) pool->usual_score = pool->count = 0;
     pool->policy = policy;
     pool->choice = total;
     if (now - pool->sampled_at > SAMPLE_LIFE) pool->credit = 0;
-    int64_t wanted = is_random(policy) ? 1 : config->maxmemory_samples;
-    for (;;) {
-        if (pool->count == 0) pool->credit = 0;
-        for (; pool->credit < wanted; pool->sampled_at = now)
-            pool->credit += sample(keyspace, total, now);
-        /* Even if nothing is evicted: a shard that finds only keys worth keeping must look on. */
-        pool->credit -= wanted;
-        for (; pool->count > 0; pool->count--) {
-            const struct candidate *best = &pool->candidates[pool->count - 1];
-            if (still_stands(keyspace, best, now))
-                return is_random(policy) ? 1 : score_of(keyspace, best->entry, now);
-        }
-    }
+    if (adaptive_is_chosen(config)) return survey_adaptively(keyspace, now);
+    const struct candidate *best =
+        find_best(keyspace, is_random(policy) ? 1 : config->maxmemory_samples, now);
+    return is_random(policy) ? 1 : score_of(keyspace, best->entry, now);
+}
+
+const struct entry *eviction_candidate(const struct keyspace *keyspace) {
+    const struct eviction_pool *pool = keyspace->eviction_pool;
+    CHECK(pool->count > 0);
+    return pool->candidates[pool->count - 1].entry;
 }
 
 void eviction_evict(struct keyspace *keyspace) {
     struct eviction_pool *pool = keyspace->eviction_pool;
     CHECK(pool->count > 0);
     const struct candidate *best = &pool->candidates[--pool->count];
+    uint32_t access = best->entry->access;
     keyspace_remove(keyspace, best->database, best->hash, best->entry, EVENT_EVICTED);
+    if (adaptive_is_chosen(keyspace->config))
+        adaptive_evicted(keyspace, best->database, best->hash, access, pool->choice);
 }
 
 size_t eviction_choice(const struct keyspace *keyspace) {
@@ -147,5 +192,5 @@ size_t eviction_choice(const struct keyspace *keyspace) {
 }
 
 bool eviction_scores_tie(const struct config *config) {
-    return is_random(config->maxmemory_policy) || access_counts_frequency(config);
+    return is_random(config->maxmemory_policy) || access_is_lfu(config);
 }

@@ -1,0 +1,53 @@
+/* Everything here is a hint that orders nothing, so the atomics are relaxed. A shard contributes
+ * only changes that matter, so that the totals' cache line is mostly just read. */
+#include "shards/aging.h"
+
+#include "shards/budget.h"
+#include "shards/upkeep.h"
+
+#define CLOCK_STEP (ADAPTIVE_TICK / 16)
+#define SCORE_LIFE (16 * ADAPTIVE_TICK)
+
+static void share_population(struct shard *shard, struct aging_totals *totals) {
+    size_t keys = adaptive_population(&shard->keyspace), given = shard->aging.population;
+    if (keys > given + given / 32 || keys < given - given / 32) {
+        atomic_fetch_add_explicit(&totals->population, keys - given, memory_order_relaxed);
+        shard->aging.population = keys;
+    }
+    shard->keyspace.adaptive.population =
+        atomic_load_explicit(&totals->population, memory_order_relaxed);
+}
+
+/* The keys of a shard that runs no batches grow old while its score stands still. So whoever moves
+ * the clock past a multiple of SCORE_LIFE has all the others look again. */
+static void ask_others(struct shard *shard) {
+    struct engine *engine = shard->engine;
+    if (!budget_limit(engine)) return;
+    for (unsigned i = 0; i < engine->shard_count; i++) {
+        struct shard *other = &engine->shards[i];
+        if (other != shard && atomic_load_explicit(&other->eviction_score, memory_order_relaxed))
+            upkeep_ask(other);
+    }
+}
+
+static void share_clock(struct shard *shard, struct aging_totals *totals) {
+    struct aging *aging = &shard->aging;
+    uint64_t *clock = &shard->keyspace.adaptive.clock, own = *clock - aging->base;
+    if (own >= CLOCK_STEP) {
+        uint64_t before = atomic_fetch_add_explicit(&totals->clock, own, memory_order_relaxed);
+        if (before % SCORE_LIFE + own >= SCORE_LIFE) ask_others(shard);
+        own = 0;
+    }
+    aging->base = atomic_load_explicit(&totals->clock, memory_order_relaxed);
+    *clock = aging->base + own;
+    if (*clock / SCORE_LIFE == aging->looked_at / SCORE_LIFE) return;
+    aging->looked_at = *clock;
+    shard->survey_time = 0;
+}
+
+void aging_catch_up(struct shard *shard) {
+    adaptive_tend(&shard->keyspace);
+    if (!adaptive_is_chosen(shard->engine->config)) return;
+    share_population(shard, &shard->engine->aging);
+    share_clock(shard, &shard->engine->aging);
+}
