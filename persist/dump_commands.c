@@ -94,7 +94,7 @@ static void store(struct key *key, const struct restoring *request) {
         }
         reply_ok(call->reply);
     } else {
-        key->entry->access = access_initial(call->config, call->now);
+        key->entry->access = access_initial(key->keyspace, call->now);
         rdb_set_access(key, request->idle_seconds, request->frequency);
         if (replaces) key_report_new(key);
         key_changed(key, EVENT_GENERIC, "restore");

@@ -10,6 +10,7 @@
 #include "core/commands/command_table.h"
 #include "net/message.h"
 #include "shards/access.h"
+#include "shards/aging.h"
 #include "shards/commit.h"
 #include "shards/gate.h"
 #include "shards/interest.h"
@@ -73,6 +74,7 @@ struct engine {
     _Atomic int64_t peak_memory;
 
     _Alignas(MEMORY_LINE) _Atomic int64_t client_memory; /* see client_memory.c */
+    _Alignas(MEMORY_LINE) struct aging_totals aging;
 
     _Alignas(MEMORY_LINE) struct engine_host host;
     const struct config *config;

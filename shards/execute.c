@@ -118,6 +118,7 @@ void execute_arrival(struct origin *runner, struct batch *batch, struct shard *s
     execution.reach.held = &runner->engine->keyspaces[shard->index];
     execution.reach.held_count = 1;
     upkeep_capture(shard, batch);
+    aging_catch_up(shard);
     upkeep_expire(shard, batch);
     serve_waiters(&execution);
     if (!batch->is_serial) run_part(&execution, part);

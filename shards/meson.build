@@ -4,6 +4,7 @@ shards_sources = files(
   'access_log.c',
   'acl_commands.c',
   'admit.c',
+  'aging.c',
   'batch.c',
   'blocking.c',
   'budget.c',

@@ -44,7 +44,11 @@ static void load_entries(const struct prefetcher *prefetcher, struct group group
     const char *entries[GROUP];
     size_t count = 0;
     for (size_t i = 0; i < group.count; i++) {
-        entries[count] = table_guess(table_of(prefetcher, &group.keys[i]), group.keys[i].hash);
+        const struct job_key *key = &group.keys[i];
+        entries[count] = table_guess(table_of(prefetcher, key), key->hash);
+        const struct adaptive *adaptive = &prefetcher->keyspaces[key->shard]->adaptive;
+        if (!entries[count] && adaptive->reuse)
+            adaptive_prefetch(adaptive, key->database, key->hash);
         count += entries[count] != NULL;
     }
     for (size_t i = 0; i < count; i++) {

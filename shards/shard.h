@@ -33,6 +33,7 @@ struct shard {
     bool has_more_to_evict;
     struct buffer stalled; /* of struct observed *: see blocking.h */
     unsigned refreshed;
+    struct aging aging;
     struct shard_alarm alarm;
     uint64_t captured_at; /* by the stopwatch: the end of the last slice of a snapshot */
 };

@@ -30,7 +30,7 @@ void key_open_in(struct key *key, struct call *call, unsigned database, struct b
         keyspace->capture->preserve(keyspace->capture, keyspace->databases[database], entry,
                                     intent == KEY_FOR_WRITE);
     if (entry && (intent == KEY_FOR_READ || writes) && !call->leaves_no_trace)
-        entry->access = access_touched(keyspace, entry->access, call->now);
+        entry->access = access_touched(keyspace, entry, call->now);
     *key = (struct key){entry, name, hash, keyspace, database, call};
 }
 
@@ -76,7 +76,7 @@ char *key_store(struct key *key, enum value_type type, enum value_form form, siz
     } else {
         if (UNLIKELY(key->keyspace->is_frozen)) remove_hidden(key);
         key->entry = entry_create(key->name, deadline, length);
-        key->entry->access = access_initial(key->call->config, key->call->now);
+        key->entry->access = access_created(key->keyspace, key->database, key->hash, key->call->now);
         keyspace_insert(key->keyspace, key->database, key->hash, key->entry);
         key_report_new(key);
     }

@@ -16,6 +16,8 @@ enum eviction_policy {
     POLICY_ALLKEYS_LFU,
     POLICY_ALLKEYS_RANDOM,
     POLICY_NOEVICTION,
+    POLICY_VOLATILE_ADAPTIVE, /* these two stay last */
+    POLICY_ALLKEYS_ADAPTIVE,
 };
 
 enum io_backend { IO_BACKEND_AUTO, IO_BACKEND_IO_URING, IO_BACKEND_EPOLL };

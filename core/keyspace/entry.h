@@ -27,8 +27,7 @@ struct entry {
     uint32_t form : 2;
     uint32_t has_deadline : 1;
     uint32_t mark : 1; /* see capture.h */
-    uint32_t : 1;
-    uint32_t access : 24; /* for eviction: see access.h */
+    uint32_t access : 25; /* for eviction: see access.h */
     uint32_t key_length : 8;
     uint32_t value_length : 24;
     char data[];

@@ -54,6 +54,7 @@ void keyspace_free(struct keyspace *keyspace) {
     keyspace_collect(keyspace, SIZE_MAX);
     memory_free(keyspace->databases);
     memory_free(keyspace->eviction_pool);
+    adaptive_free(&keyspace->adaptive);
     buffer_free(&keyspace->own_journal.ready);
 }
 

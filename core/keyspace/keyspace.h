@@ -6,6 +6,7 @@
 #include "core/base/hash.h"
 #include "core/base/slot.h"
 #include "core/config/config.h"
+#include "core/keyspace/adaptive.h"
 #include "core/keyspace/capture.h"
 #include "core/keyspace/entry.h"
 #include "core/keyspace/journal.h"
@@ -53,6 +54,7 @@ struct keyspace {
     struct table observed;   /* see observed.h */
     struct journal *journal; /* its own, or one that it shares while several shards are held */
     struct journal own_journal;
+    struct adaptive adaptive;
 };
 
 void keyspace_init(struct keyspace *keyspace, const struct config *config, uint64_t seed);

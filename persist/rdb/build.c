@@ -214,7 +214,8 @@ void rdb_set_access(struct key *key, int64_t idle_seconds, int64_t frequency) {
     const struct call *call = key->call;
     if (access_counts_frequency(call->config)) {
         if (frequency != RDB_ABSENT)
-            key->entry->access = access_with_frequency((unsigned)frequency, call->now);
+            key->entry->access =
+                access_with_frequency(key->keyspace, (unsigned)frequency, call->now);
     } else if (idle_seconds != RDB_ABSENT) {
         key->entry->access = access_with_idle_seconds(idle_seconds, call->now);
     }

@@ -209,7 +209,7 @@ def test_config_set_answers_as_redis_does(start_server, start_oracle):
         ["timeout"], ["timeout", 1, "port"], ["absent", 1], ["include", "a"], ["user", "a"],
         ["timeout", 100, "TIMEOUT", 200], ["timeout", "x", "absent", 1], ["Databases", 1],
         ["dir", "."], ["dbfilename", "a"], ["MaxClients", 0], ["maxmemory", "1t"],
-        ["hash-max-ziplist-value", "x"], ["maxmemory-policy", "x"], ["save", "1"], ["save", ""],
+        ["hash-max-ziplist-value", "x"], ["appendfsync", "x"], ["save", "1"], ["save", ""],
         ["timeout", 100, "protected-mode", "x"], ["client-output-buffer-limit", "normal 1"],
         ["appendonly", "no", "maxmemory", "1Gb", "hash-max-ziplist-value", "1k"], ["hz", 50],
     ]:

@@ -175,7 +175,7 @@ static void choose_settings(struct run *run) {
     if (below(run, 4) == 0) config->tracking_table_max_keys = 2;
     if (below(run, 3) == 0) config->maxmemory_clients = 1;
     if (below(run, 3)) return;
-    config->maxmemory_policy = (int)below(run, 8);
+    config->maxmemory_policy = (int)below(run, POLICY_ALLKEYS_ADAPTIVE + 1);
     config->maxmemory = atomic_load(&run->world.engine->used_memory) + below(run, 40000);
 }
 

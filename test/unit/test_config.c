@@ -97,11 +97,16 @@ Test(config, defaults_and_off_values_ask_for_nothing) {
 }
 
 Test(config, words_match_the_constants_that_the_code_uses) {
-    static const char *const policies[] = {
-        [POLICY_VOLATILE_LRU] = "volatile-lru",       [POLICY_VOLATILE_LFU] = "volatile-lfu",
-        [POLICY_VOLATILE_RANDOM] = "volatile-random", [POLICY_VOLATILE_TTL] = "volatile-ttl",
-        [POLICY_ALLKEYS_LRU] = "allkeys-lru",         [POLICY_ALLKEYS_LFU] = "allkeys-lfu",
-        [POLICY_ALLKEYS_RANDOM] = "allkeys-random",   [POLICY_NOEVICTION] = "noeviction"};
+    static const char *const policies[] = {[POLICY_VOLATILE_LRU] = "volatile-lru",
+                                           [POLICY_VOLATILE_LFU] = "volatile-lfu",
+                                           [POLICY_VOLATILE_RANDOM] = "volatile-random",
+                                           [POLICY_VOLATILE_TTL] = "volatile-ttl",
+                                           [POLICY_ALLKEYS_LRU] = "allkeys-lru",
+                                           [POLICY_ALLKEYS_LFU] = "allkeys-lfu",
+                                           [POLICY_ALLKEYS_RANDOM] = "allkeys-random",
+                                           [POLICY_NOEVICTION] = "noeviction",
+                                           [POLICY_VOLATILE_ADAPTIVE] = "volatile-adaptive",
+                                           [POLICY_ALLKEYS_ADAPTIVE] = "allkeys-adaptive"};
     for (int policy = 0; policy < (int)COUNT_OF(policies); policy++) {
         expect_text(config_policy_name(policy), policies[policy]);
         set("maxmemory-policy", policies[policy]);
