@@ -8,8 +8,21 @@ static bool is_in_seconds(enum expire_unit unit) {
     return unit == EXPIRE_EX || unit == EXPIRE_EXAT;
 }
 
+static bool is_relative(enum expire_unit unit) {
+    return unit == EXPIRE_EX || unit == EXPIRE_PX;
+}
+
 static int64_t origin_of(const struct call *call, enum expire_unit unit) {
-    return unit == EXPIRE_EX || unit == EXPIRE_PX ? call->now : 0;
+    return is_relative(unit) ? call->now : 0;
+}
+
+/* How much `expire-jitter` takes off a time to live. RESTORE-ASKING only moves a key that has had
+ * its turn, and a source's times are already chosen. */
+static int64_t jitter(struct call *call, int64_t milliseconds) {
+    if (milliseconds <= 1 || call->is_from_source || call->command->flags & COMMAND_ASKING)
+        return 0;
+    int64_t most = (int64_t)((__int128_t)milliseconds * call->config->expire_jitter / 100);
+    return (int64_t)random_below(call->random, (uint64_t)(most < milliseconds ? most + 1 : most));
 }
 
 bool expire_read(struct call *call, struct bytes text, enum expire_unit unit, bool must_be_positive,
@@ -22,6 +35,7 @@ bool expire_read(struct call *call, struct bytes text, enum expire_unit unit, bo
         reply_error(call->reply, "ERR invalid expire time in '%s' command", call->command->name);
         return false;
     }
+    if (UNLIKELY(call->config->expire_jitter) && is_relative(unit)) *deadline -= jitter(call, time);
     return true;
 }
 

@@ -7,7 +7,8 @@
 /* Named for the options of SET. */
 enum expire_unit { EXPIRE_EX, EXPIRE_PX, EXPIRE_EXAT, EXPIRE_PXAT };
 
-/* Reads a time as Unix milliseconds. Returns false after it has replied with an error. */
+/* Reads a time as Unix milliseconds, shortened by `expire-jitter` if it is relative. Returns false
+ * after it has replied with an error. */
 bool expire_read(struct call *call, struct bytes text, enum expire_unit unit, bool must_be_positive,
                  int64_t *deadline);
 

@@ -136,6 +136,34 @@ static void format_memory_or_percent(const struct option *option, const void *fi
 const struct option_type value_memory_or_percent = {.parse = parse_memory_or_percent,
                                                     .format = format_memory_or_percent};
 
+static bool ends_in_percent(struct bytes text) {
+    return text.length && text.data[text.length - 1] == '%';
+}
+
+/* Unlike the type above it refuses 0%, which would read as no limit, and has the errors of a size.
+ */
+static bool parse_memory_or_share(const struct option *option, void *field, struct bytes text,
+                                  struct buffer *error) {
+    if (!ends_in_percent(text)) return parse_memory(option, field, text, error);
+    uint64_t number;
+    if (!integer_parse_unsigned((struct bytes){text.data, text.length - 1}, &number) ||
+        number < 1 || number > 100)
+        return value_fail(error, "a percentage must be a whole number from 1 to 100");
+    *(int64_t *)field = -(int64_t)number;
+    return true;
+}
+
+const struct option_type value_memory_or_share = {.parse = parse_memory_or_share,
+                                                  .format = format_memory_or_percent};
+
+static bool parse_percent(const struct option *option, void *field, struct bytes text,
+                          struct buffer *error) {
+    text.length -= ends_in_percent(text);
+    return parse_integer(option, field, text, error);
+}
+
+const struct option_type value_percent = {.parse = parse_percent, .format = format_integer};
+
 static bool parse_choice(const struct option *option, void *field, struct bytes text,
                          struct buffer *error) {
     for (int i = 0; option->choices[i]; i++) {
