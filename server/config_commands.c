@@ -5,12 +5,14 @@
 
 #include "cluster/node.h"
 #include "core/base/glob.h"
+#include "core/base/integer.h"
 #include "core/commands/call.h"
 #include "core/config/option.h"
 #include "persist/saver.h"
 #include "server/access.h"
 #include "server/config_rewrite.h"
 #include "server/log.h"
+#include "server/process.h"
 #include "server/server.h"
 #include "server/tls_options.h"
 #include "shards/engine.h"
@@ -34,6 +36,10 @@ static size_t find_parameter(struct bytes name) {
     const struct option *option = option_find(name);
     if (!option || option->change == OPTION_AT_START) return PARAMETER_COUNT;
     return 2 * (size_t)(option - option_table) + !bytes_is(name, option->name);
+}
+
+static bool is_maxmemory(const struct option *option) {
+    return option == &option_table[OPTION_ID_maxmemory_setting];
 }
 
 static bool is_pattern(struct bytes text) {
@@ -64,7 +70,10 @@ static void config_get(struct call *call) {
     for (size_t parameter = 0; parameter < PARAMETER_COUNT; parameter++) {
         if (!names[parameter].data) continue;
         value.length = 0;
-        option_format(parameter_option(parameter), &server->config, &value);
+        if (is_maxmemory(parameter_option(parameter))) /* tools expect bytes, not a percentage */
+            buffer_append(&value, INTEGER_TEXT(server->config.maxmemory));
+        else
+            option_format(parameter_option(parameter), &server->config, &value);
         reply_bulk(call->reply, names[parameter]);
         reply_bulk(call->reply, buffer_bytes(&value));
     }
@@ -122,6 +131,7 @@ static const char *set_values(const struct call *call, struct config *config,
         size_t parameter = find_parameter(call->argv[i]);
         const struct option *option = parameter_option(parameter);
         if (!option_set(option, config, call->argv[i + 1], error)) return parameter_name(parameter);
+        if (is_maxmemory(option)) config->maxmemory = process_memory_share(config->maxmemory_setting);
         if (option_is_unmet(option, config)) {
             buffer_format(error, "this option is not supported yet");
             return parameter_name(parameter);
@@ -196,6 +206,7 @@ static void config_set(struct call *call) {
         }
     }
     if (culprit) {
+        server->config.maxmemory = previous.maxmemory;
         reply_set_failed(call, bytes_of(culprit), buffer_bytes(&error));
     } else {
         reply_ok(call->reply);

@@ -170,6 +170,8 @@ static void memory_section(struct info *info) {
     info_put_bytes(info, "total_system_memory", sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE));
     put_script_memory(info);
     info_put_bytes(info, "maxmemory", info->config->maxmemory);
+    int64_t setting = info->config->maxmemory_setting;
+    info_put(info, "maxmemory_percent", setting < 0 ? -setting : 0);
     info_put_text(info, "maxmemory_policy", config_policy_name(info->config->maxmemory_policy));
     info_put_ratio(info, "mem_fragmentation_ratio", info_ratio(memory.resident, memory.accounted),
                    "");

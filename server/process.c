@@ -26,25 +26,57 @@ static int64_t read_number(const char *folder, const char *name, unsigned index)
     return word ? strtoll(word, NULL, 10) : 0;
 }
 
-/* The tightest quota, in whole CPUs, from a cgroup up to the root of its hierarchy. In a container
- * the path may be the host's, of which only the root is to be seen. */
-static unsigned tightest_quota(const char *root, const char *path, unsigned cpus) {
+/* A limit that a cgroup of either version sets; 0 or less for none. */
+typedef int64_t limit_reader(const char *folder);
+
+static int64_t read_cpus(const char *folder) {
+    int64_t quota = read_number(folder, "cpu.max", 0);
+    int64_t period = read_number(folder, "cpu.max", 1);
+    if (period <= 0) {
+        quota = read_number(folder, "cpu.cfs_quota_us", 0);
+        period = read_number(folder, "cpu.cfs_period_us", 0);
+    }
+    return quota > 0 && period > 0 ? (quota + period - 1) / period : 0;
+}
+
+static int64_t read_memory(const char *folder) {
+    int64_t limit = read_number(folder, "memory.max", 0);
+    return limit > 0 ? limit : read_number(folder, "memory.limit_in_bytes", 0);
+}
+
+/* The tightest limit from a cgroup up to the root of its hierarchy, which is "" in version 2. In a
+ * container the path may be the host's, of which only the root is to be seen. */
+static int64_t tightest_above(const char *hierarchy, const char *path, limit_reader *reader,
+                              int64_t least) {
     struct buffer folder = {0};
-    buffer_format(&folder, "%s%s", root, path);
-    for (char *cut = folder.data + folder.length; cut && cut >= folder.data + strlen(root);
+    buffer_format(&folder, "/sys/fs/cgroup/%s%s", hierarchy, path);
+    const char *root_end = folder.data + folder.length - strlen(path);
+    for (char *cut = folder.data + folder.length; cut && cut >= root_end;
          cut = strrchr(folder.data, '/')) {
         *cut = '\0';
-        int64_t quota = read_number(folder.data, "cpu.max", 0);
-        int64_t period = read_number(folder.data, "cpu.max", 1);
-        if (period <= 0) {
-            quota = read_number(folder.data, "cpu.cfs_quota_us", 0);
-            period = read_number(folder.data, "cpu.cfs_period_us", 0);
-        }
-        if (quota > 0 && period > 0 && (quota + period - 1) / period < cpus)
-            cpus = (unsigned)((quota + period - 1) / period);
+        int64_t limit = reader(folder.data);
+        if (limit > 0 && limit < least) least = limit;
     }
     buffer_free(&folder);
-    return cpus;
+    return least;
+}
+
+static int64_t tightest_limit(const char *controller, limit_reader *reader, int64_t least) {
+    FILE *groups = fopen("/proc/self/cgroup", "re");
+    if (!groups) return least;
+    char line[PATH_MAX];
+    while (fgets(line, sizeof line, groups)) { /* "id:controllers:path" */
+        line[strcspn(line, "\n")] = '\0';
+        char *path = line;
+        strsep(&path, ":");
+        char *controllers = strsep(&path, ":");
+        if (!path) continue;
+        if (!controllers[0]) least = tightest_above("", path, reader, least);
+        for (const char *name; (name = strsep(&controllers, ","));)
+            if (strcmp(name, controller) == 0) least = tightest_above(name, path, reader, least);
+    }
+    (void)fclose(groups);
+    return least;
 }
 
 static unsigned affinity_count(void) {
@@ -54,22 +86,13 @@ static unsigned affinity_count(void) {
 }
 
 unsigned process_cpu_count(void) {
-    unsigned cpus = affinity_count();
-    FILE *groups = fopen("/proc/self/cgroup", "re");
-    if (!groups) return cpus;
-    char line[PATH_MAX];
-    while (fgets(line, sizeof line, groups)) { /* "id:controllers:path" */
-        line[strcspn(line, "\n")] = '\0';
-        char *path = line;
-        strsep(&path, ":");
-        char *controllers = strsep(&path, ":");
-        if (!path) continue;
-        if (!controllers[0]) cpus = tightest_quota("/sys/fs/cgroup", path, cpus);
-        for (const char *name; (name = strsep(&controllers, ","));)
-            if (strcmp(name, "cpu") == 0) cpus = tightest_quota("/sys/fs/cgroup/cpu", path, cpus);
-    }
-    (void)fclose(groups);
-    return cpus;
+    return (unsigned)tightest_limit("cpu", read_cpus, affinity_count());
+}
+
+int64_t process_memory_share(int64_t size) {
+    if (size >= 0) return size;
+    int64_t machine = (int64_t)sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE);
+    return tightest_limit("memory", read_memory, machine) * -size / 100;
 }
 
 uint64_t process_allow_descriptors(uint64_t wanted) {

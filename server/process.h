@@ -10,6 +10,10 @@ enum { PROCESS_MOST_CPUS = 8192 };
 /* The CPUs that its affinity and the quotas of its cgroups allow; at least 1. */
 unsigned process_cpu_count(void);
 
+/* The bytes that a size stands for. A negative one is a percentage of the machine's memory, or of
+ * the tightest limit of the process's cgroups if that is less. */
+int64_t process_memory_share(int64_t size);
+
 /* Raises the limit on descriptors toward `wanted`, and returns what it then is. */
 uint64_t process_allow_descriptors(uint64_t wanted);
 

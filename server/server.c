@@ -97,6 +97,7 @@ static const struct command rows[] = {
 static const struct command_family server_commands = {"server", 0, rows, COUNT_OF(rows)};
 
 static bool fit_to_machine(struct config *config) {
+    config->maxmemory = process_memory_share(config->maxmemory_setting);
     if (config->shards == 0) {
         unsigned cpus = process_cpu_count();
         config->shards = cpus < CONFIG_MAX_SHARDS ? cpus : CONFIG_MAX_SHARDS;

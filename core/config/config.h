@@ -102,6 +102,8 @@ struct config_lines {
 #define CONFIG_FIELD_OCTAL(least, most) int64_t
 #define CONFIG_FIELD_MEMORY(least, most) int64_t
 #define CONFIG_FIELD_MEMORY_OR_PERCENT int64_t /* a percentage is negative */
+#define CONFIG_FIELD_MEMORY_OR_SHARE int64_t   /* likewise */
+#define CONFIG_FIELD_PERCENT int64_t
 #define CONFIG_FIELD_CHOICE(...) int           /* the index of the word */
 #define CONFIG_FIELD_STRING char *             /* never NULL */
 #define CONFIG_FIELD_COLLATION struct collation
@@ -121,6 +123,7 @@ struct config {
 #define OPTION(field, name, status, change, type, ...) CONFIG_FIELD_##type field;
 #include "core/config/options.def"
 #undef OPTION
+    int64_t maxmemory; /* in bytes: the server works it out from `maxmemory_setting` */
 };
 
 /* Sets every option to its default. */

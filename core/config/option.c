@@ -8,6 +8,8 @@
 #define TYPE_OCTAL(low, high) (&value_octal), .least = (low), .most = (high)
 #define TYPE_MEMORY(low, high) (&value_memory), .least = (low), .most = (high)
 #define TYPE_MEMORY_OR_PERCENT (&value_memory_or_percent), .most = INT64_MAX
+#define TYPE_MEMORY_OR_SHARE (&value_memory_or_share), .most = INT64_MAX
+#define TYPE_PERCENT (&value_percent), .most = 100
 #define TYPE_CHOICE(...) (&value_choice), .choices = ((const char *const[]){__VA_ARGS__, NULL})
 #define TYPE_STRING (&value_string)
 #define TYPE_COLLATION (&value_collation)
@@ -147,7 +149,7 @@ void config_init(struct config *config) {
 }
 
 void config_copy(struct config *copy, const struct config *config) {
-    *copy = (struct config){0};
+    *copy = (struct config){.maxmemory = config->maxmemory};
     for (size_t i = 0; i < OPTION_COUNT; i++) option_copy(&option_table[i], copy, config);
 }
 
