@@ -129,16 +129,16 @@ static const struct candidate *find_best(struct keyspace *keyspace, int64_t want
 }
 
 static uint64_t survey_adaptively(struct keyspace *keyspace, int64_t now) {
-    enum { EXTRA_ROUNDS = 2, SMOOTHING = 8 };
+    enum { EXTRA_ROUNDS = 4, SMOOTHING = 8 };
     struct eviction_pool *pool = keyspace->eviction_pool;
     bool is_stale = keyspace->adaptive.reuse && adaptive_lacks_samples(&keyspace->adaptive);
     while (is_stale && adaptive_lacks_samples(&keyspace->adaptive))
         sample(keyspace, pool->choice, now);
     if (adaptive_learn(keyspace, pool->choice)) pool->count = 0;
 
-    /* Keys that were used only once are often the ones to go, and few. Before giving up another, it
-     * pays to look further. */
-    int64_t wanted = keyspace->config->maxmemory_samples;
+    /* While keys that were used only once are the ones to go and are easy to find, fewer samples
+     * do. Before giving up another key, it pays to look further. */
+    int64_t wanted = (keyspace->config->maxmemory_samples + 1) / 2;
     const struct candidate *best = find_best(keyspace, wanted, now);
     for (unsigned i = 0; i < EXTRA_ROUNDS && adaptive_was_reused(best->entry); i++)
         best = find_best(keyspace, wanted, now);
