@@ -5,6 +5,8 @@
 #include "shards/budget.h"
 #include "shards/upkeep.h"
 
+enum { MOST_GROWTH = 1024 };
+
 #define CLOCK_STEP (ADAPTIVE_TICK / 16)
 #define SCORE_LIFE (16 * ADAPTIVE_TICK)
 
@@ -14,8 +16,12 @@ static void share_population(struct shard *shard, struct aging_totals *totals) {
         atomic_fetch_add_explicit(&totals->population, keys - given, memory_order_relaxed);
         shard->aging.population = keys;
     }
-    shard->keyspace.adaptive.population =
-        atomic_load_explicit(&totals->population, memory_order_relaxed);
+    keys = atomic_load_explicit(&totals->population, memory_order_relaxed);
+    /* A cache that is still filling goes at the pace that it will have when full. */
+    int64_t used = budget_used(shard->engine);
+    int64_t growth = used > 0 ? budget_limit(shard->engine) / used : 0;
+    if (growth > 1) keys *= (size_t)(growth < MOST_GROWTH ? growth : MOST_GROWTH);
+    shard->keyspace.adaptive.population = keys;
 }
 
 /* The keys of a shard that runs no batches grow old while its score stands still. So whoever moves

@@ -139,10 +139,11 @@ static unsigned counted(struct keyspace *keyspace, unsigned frequency, unsigned 
     return frequency + (frequency < ACCESS_MAX_COUNT && random_below(&keyspace->random, odds) == 0);
 }
 
+/* Hits before the first eviction teach nothing: how a cache is warmed says little about its use. */
 static uint32_t used(struct keyspace *keyspace, uint32_t access, bool is_lesson) {
     struct adaptive *adaptive = &keyspace->adaptive;
     unsigned age = age_of(adaptive, access);
-    if (age && is_lesson && adaptive->reuse)
+    if (age && is_lesson && ghosts_room(&adaptive->ghosts))
         adaptive->reuse->new_hits[class_of(access)][reuse_span(age)]++;
     return pack(tick_of(adaptive), age ? age >= LONG_WAIT : access & WAITED,
                 counted(keyspace, access & ACCESS_MAX_COUNT, age));

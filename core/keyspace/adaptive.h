@@ -3,7 +3,7 @@
  * the shard may call this.
  *
  * Time is counted in new keys, so the request rate does not matter: REUSE_TICKS_PER_FILL ticks pass
- * while as many keys are created as the server holds. All shards keep one time, so that their costs
+ * while as many keys are created as the server holds when full. All shards keep one time, so that their costs
  * compare and the keys of an unused shard grow old. Each runs its own copy of the clock, and
  * whoever runs the shards keeps the copies together. */
 #pragma once
@@ -19,7 +19,7 @@ struct keyspace;
 /* Zeroed at first. It allocates nothing until keys are surveyed for eviction. */
 struct adaptive {
     uint64_t clock;    /* in parts of ADAPTIVE_TICK; it wraps */
-    size_t population; /* of all shards: see adaptive_population */
+    size_t population; /* the keys of a fill, over all shards: see adaptive_population */
 
     struct reuse *reuse;
     uint32_t learned_at; /* a tick */
