@@ -4,41 +4,19 @@ import time
 
 import pytest
 
+from caches import FITTING, ROOM, VALUE, Cache
 from support import for_each_number, shard_counts, statistic, wait_until
 from tools.resp import Error
 
 OOM = Error("OOM command not allowed when used memory > 'maxmemory'.")
-ALLKEYS = ["allkeys-lru", "allkeys-lfu", "allkeys-random"]
-VOLATILE = ["volatile-lru", "volatile-lfu", "volatile-random", "volatile-ttl"]
-VALUE = b"v" * 900
-ROOM = 4_000_000
-FITTING = ROOM // 1100  # keys; a little fewer than there is room for
+ALLKEYS = ["allkeys-lru", "allkeys-lfu", "allkeys-random", "allkeys-adaptive"]
+VOLATILE = ["volatile-lru", "volatile-lfu", "volatile-random", "volatile-ttl", "volatile-adaptive"]
 
 
 @pytest.fixture(params=["", "{tag}"], ids=["spread", "one-tag"])
 def tag(request):
     """A prefix for keys. With a hash tag, one shard must be able to use the whole budget."""
     return request.param
-
-
-class Cache:
-    def __init__(self, server, tag):
-        self.server, self.client, self.tag = server, server.client(), tag
-        self.limit = statistic(self.client, "used_memory") + ROOM
-        self.client.must("CONFIG", "SET", "maxmemory", self.limit)
-
-    def keys(self, group, count):
-        return [f"{self.tag}{group}:{n}" for n in range(count)]
-
-    def store(self, group, count, options=""):
-        command = f"SET {self.tag}{group}:%d {VALUE.decode()} {options}".encode()
-        for_each_number(self.client, command, range(count))
-
-    def held(self, group, count):
-        return self.client("EXISTS", *self.keys(group, count))
-
-    def settle(self):
-        wait_until(lambda: statistic(self.client, "used_memory") <= self.limit)
 
 
 @pytest.fixture
@@ -86,8 +64,9 @@ def test_volatile_ttl_takes_the_nearest_deadlines(cache):
     assert cache.held("distant", 500) >= 475
 
 
-@pytest.mark.parametrize("policy", ["allkeys-lfu", "volatile-lfu"])
-def test_lfu_keeps_often_used_keys_through_a_scan(cache, policy):
+@pytest.mark.parametrize("policy", ["allkeys-lfu", "volatile-lfu", "allkeys-adaptive",
+                                    "volatile-adaptive"])
+def test_often_used_keys_are_kept_through_a_scan(cache, policy):
     cache = cache(policy)
     cache.store("popular", 500, "EX 3600")
     for _ in range(40):
@@ -110,8 +89,8 @@ def test_lru_takes_the_keys_that_were_used_longest_ago(cache, policy):
 
 
 @pytest.mark.parametrize("policy, idle_seconds", [
-    ("allkeys-random", 0), ("volatile-ttl", 0),
-    pytest.param("allkeys-lru", 3, marks=pytest.mark.slow)])
+    pytest.param(policy, 3, marks=pytest.mark.slow) if "lru" in policy else (policy, 0)
+    for policy in ALLKEYS + VOLATILE])
 def test_a_shard_that_nobody_uses_gives_way_to_a_busy_one(start_server, policy, idle_seconds):
     cache = Cache(start_server("--maxmemory-policy", policy, shards=4), "{first}")
     cache.store("old", FITTING, "EX 1000")
@@ -125,7 +104,17 @@ def test_a_shard_that_nobody_uses_gives_way_to_a_busy_one(start_server, policy, 
     assert sum(counts) >= FITTING * 0.9
 
 
-@pytest.mark.parametrize("policy", ["allkeys-lfu", "allkeys-random", "volatile-random"])
+@pytest.mark.parametrize("policy", ALLKEYS + VOLATILE)
+def test_shards_that_are_used_alike_keep_alike(start_server, policy):
+    cache = Cache(start_server("--maxmemory-policy", policy, shards=4), "")
+    cache.store("key", 4 * FITTING, "EX 3600")
+    cache.settle()
+    counts = shard_counts(cache.client, "keys")
+    assert min(counts) > max(counts) // 2
+
+
+@pytest.mark.parametrize("policy", ["allkeys-lfu", "volatile-lfu", "allkeys-random",
+                                    "volatile-random"])
 def test_equally_cold_keys_go_alike_on_a_shard_that_gets_no_writes(start_server, policy):
     """Were they all in one table, a seventh would outlast two fillings."""
     cache = Cache(start_server("--maxmemory-policy", policy, "--lfu-decay-time", 0, shards=4), "")
@@ -152,6 +141,24 @@ def test_lowering_maxmemory_evicts_without_further_writes(cache):
     cache.client.must("CONFIG", "SET", "maxmemory", cache.limit)
     cache.settle()
     assert FITTING * 0.4 <= cache.client("DBSIZE") <= FITTING * 0.7
+
+
+@pytest.mark.parametrize("policy", ALLKEYS + VOLATILE)
+def test_lowering_maxmemory_sharply_evicts_in_slices(start_server, tag, policy):
+    """Other commands can run between any two batches of a shard."""
+    keys = 20_000
+    client = start_server("--maxmemory-policy", policy, shards=4).client()
+    empty = statistic(client, "used_memory")
+    for_each_number(client, b"SET %s%%d %s EX 3600" % (tag.encode(), b"v" * 100), range(keys))
+    limit = empty + (statistic(client, "used_memory") - empty) // 10
+    before = shard_counts(client, "keys"), shard_counts(client, "batches")
+    client.must("CONFIG", "SET", "maxmemory", limit)
+    time.sleep(0.1)  # for the most part without polling, which runs batches too
+    wait_until(lambda: statistic(client, "used_memory") <= limit)
+    after = shard_counts(client, "keys"), shard_counts(client, "batches")
+    assert keys // 25 < sum(after[0]) <= keys // 9
+    for had, batches_before, has, batches_after in zip(*before, *after):
+        assert had - has <= 256 * (batches_after - batches_before)
 
 
 @pytest.mark.concurrent
