@@ -5,35 +5,29 @@ as many keys as the server held, so that the policy is judged and not the packin
 """
 
 import argparse
-import lzma
-import struct
-from collections import OrderedDict
+from collections.abc import Sequence
 
-from bench.harness import DEFAULT_SERVERS, SERVERS_HELP, serving
+from bench import policies, traces
+from bench.harness import DEFAULT_SERVERS, SERVERS_HELP, is_peer, serving
 from tools.resp import Command
 
 VALUE = b"v" * 3900
-ROOM = 2000 * 4096
+KEYS = 2000
+KEY_MEMORY = 4096
 REQUESTS = 150_000
 
 
-def exact_lru_misses(trace: tuple[int, ...], capacity: int) -> int:
-    held: OrderedDict[int, None] = OrderedDict()
-    misses = 0
-    for key in trace:
-        misses += key not in held
-        held[key] = None
-        held.move_to_end(key)
-        if len(held) > capacity:
-            held.popitem(last=False)
-    return misses
+def exact_lru_misses(trace: Sequence[int], keys: int) -> int:
+    return sum(1 for _ in policies.lru(((key, 1) for key in trace), keys))
 
 
-def replay(program: str, policy: str, trace: tuple[int, ...]) -> tuple[int, int]:
+def replay(program: str, policy: str, trace: Sequence[int], keys: int,
+           shards: int = 2) -> tuple[int, int]:
     """Returns the misses, and the keys held at the end."""
-    with serving(program, "--maxmemory-policy", policy, shards=2) as server:
+    with serving(program, "--maxmemory-policy", policy, shards=shards) as server:
         client, misses = server.client(), 0
-        client.must("CONFIG", "SET", "maxmemory", int(client.info("memory")["used_memory"]) + ROOM)
+        empty = int(client.info("memory")["used_memory"])
+        client.must("CONFIG", "SET", "maxmemory", empty + keys * KEY_MEMORY)
         store: list[Command] = []
         for key in trace:
             missed = client.pipeline([*store, ["GET", key]])[-1] is None
@@ -44,16 +38,20 @@ def replay(program: str, policy: str, trace: tuple[int, ...]) -> tuple[int, int]
 
 def main() -> None:
     parser = argparse.ArgumentParser("./dev bench replay", description=__doc__)
-    parser.add_argument("trace", help=f"big-endian 32-bit keys, xz; the first {REQUESTS} are used")
+    parser.add_argument("trace", help=traces.TRACE_HELP)
     parser.add_argument("policy", help="a maxmemory-policy")
     parser.add_argument("servers", nargs="*", default=DEFAULT_SERVERS, help=SERVERS_HELP)
-    arguments = parser.parse_args()
+    parser.add_argument("--keys", type=int, default=KEYS, help="the values that there is room for")
+    parser.add_argument("--requests", type=int, default=REQUESTS)
+    parser.add_argument("--shards", type=int, default=2)
+    arguments = parser.parse_intermixed_args()
 
-    with lzma.open(arguments.trace) as file:
-        data = file.read(4 * REQUESTS)
-    trace = struct.unpack(f">{len(data) // 4}i", data)
+    trace = traces.load(arguments.trace, arguments.keys, arguments.requests)
     for program in arguments.servers:
-        misses, held = replay(program, arguments.policy, trace)
+        if is_peer(program) and arguments.policy.endswith("adaptive"):
+            print(f"{program}: it has no such policy")
+            continue
+        misses, held = replay(program, arguments.policy, trace, arguments.keys, arguments.shards)
         lru = exact_lru_misses(trace, held)
         print(f"{program}: {held} keys, {100 * misses / len(trace):.1f}% missed, "
               f"exact LRU {100 * lru / len(trace):.1f}%, ratio {misses / lru:.3f}")
