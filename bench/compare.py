@@ -19,7 +19,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from bench.harness import DEFAULT_SERVERS, SERVERS_HELP, Server, load_result, serving
+from bench.harness import DEFAULT_SERVERS, SERVERS_HELP, Server, is_peer, load_result, serving
 from bench.workloads import DATASETS, FLOOR_WORKLOADS, KEYS, SCRIPT, WORKLOADS
 from tools.resp import ReplyError
 
@@ -45,8 +45,9 @@ def throughput(programs: list[str], name: str, pinned: bool, rounds: int, second
     with contextlib.ExitStack() as stack:
         servers = {}
         for program in programs:
+            options = is_peer(program) and work.peer_options or work.options
             server = servers[program] = stack.enter_context(serving(
-                program, *work.options.split(), shards=1 if pinned else 2,
+                program, *options.split(), shards=1 if pinned else 2,
                 cpus="0" if pinned else None))
             if work.command.startswith("EVALSHA"):
                 server.client().must("SCRIPT", "LOAD", SCRIPT)

@@ -27,6 +27,10 @@ def locate(name: str) -> Path:
     return built.get(name, Path(name))
 
 
+def is_peer(name: str) -> bool:
+    return locate(name.removeprefix("cluster:")).name.startswith(("redis", "valkey"))
+
+
 def pinned_to(cpus: str | None) -> list[str]:
     return ["taskset", "-c", cpus] if cpus else []
 
@@ -62,7 +66,7 @@ def serving(name: str, *options: object, shards: int, cpus: str | None = None,
     program = locate(name.removeprefix("cluster:"))
     if is_node:
         options = (*options, "--cluster-enabled", "yes")
-    if not program.name.startswith(("redis", "valkey")):
+    if not is_peer(name):
         options = (*options, "--shards", shards)
     with tempfile.TemporaryDirectory() as scratch:
         server = Server(program, folder or Path(scratch), options, wrapper=pinned_to(cpus))

@@ -17,6 +17,7 @@ class Workload(NamedTuple):
     pipeline: int = 32
     keys: int = KEYS
     options: str = ""  # of the server
+    peer_options: str = ""  # in their place, for Redis and Valkey
     has_replica: bool = False  # of the same program, on the CPU of the load
 
 
@@ -32,6 +33,9 @@ WORKLOADS = {
     "get-16k": Workload("GET key:@", "SET key:@ *16384", pipeline=1, keys=20_000),
     "evict-p32": Workload(STRINGS, None, keys=100 * KEYS,
                           options="--maxmemory 64mb --maxmemory-policy allkeys-lru"),
+    "adaptive-p32": Workload(STRINGS, None, keys=100 * KEYS,
+                             options="--maxmemory 64mb --maxmemory-policy allkeys-adaptive",
+                             peer_options="--maxmemory 64mb --maxmemory-policy allkeys-lru"),
     "aof-p32": Workload(STRINGS, options="--appendonly yes --auto-aof-rewrite-percentage 0"),
     "replica-p32": Workload(STRINGS, has_replica=True),
     "incr-p32": Workload("INCR key:@", "INCR key:@"),
