@@ -8,6 +8,7 @@ unit_tests = [
   'unit/test_config.c',
   'unit/test_confinement.c',
   'unit/test_engine.c', 'simulation/world.c',
+  'unit/test_ghosts.c',
   'unit/test_glob.c',
   'unit/test_hash.c',
   'unit/test_histogram.c',
