@@ -9,7 +9,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "core/base/hash.h"
 #include "core/config/option.h"
 #include "core/keyspace/access.h"
 #include "core/keyspace/eviction.h"
@@ -19,7 +18,7 @@ struct request {
 };
 
 static void store(struct keyspace *keyspace, struct bytes name, uint32_t size, int64_t now) {
-    uint64_t hash = hash_bytes(name);
+    uint64_t hash = keyspace_hash(keyspace, name);
     struct entry *entry = entry_create(name, ENTRY_NO_DEADLINE, size);
     entry->access = access_created(keyspace, 0, hash, now);
     keyspace_insert(keyspace, 0, hash, entry);
@@ -40,15 +39,16 @@ int main(int argc, char **argv) {
     keyspace_init(&keyspace, &config, 1);
     for (struct request request; fread(&request, sizeof request, 1, stdin) == 1; now++) {
         struct bytes name = {(const char *)&request.key, sizeof request.key};
-        struct entry *entry = database_find(keyspace.databases[0], hash_bytes(name), name);
+        struct entry *entry =
+            database_find(keyspace.databases[0], keyspace_hash(&keyspace, name), name);
         if (entry) {
             entry->access = access_touched(&keyspace, entry, now);
             continue;
         }
         misses++;
         missed_bytes += request.size;
+        keyspace.adaptive.history = keyspace.adaptive.population = adaptive_population(&keyspace);
         adaptive_tend(&keyspace);
-        keyspace.adaptive.population = adaptive_population(&keyspace);
         store(&keyspace, name, request.size, now);
         for (room -= request.size; room < 0 && eviction_survey(&keyspace, now);) {
             room += eviction_candidate(&keyspace)->value_length;

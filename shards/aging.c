@@ -8,6 +8,7 @@
 enum { MOST_GROWTH = 1024 };
 
 #define CLOCK_STEP (ADAPTIVE_TICK / 16)
+#define SHARE_MEMORY (32.0 * ADAPTIVE_TICK)
 #define SCORE_LIFE (16 * ADAPTIVE_TICK)
 
 static void share_population(struct shard *shard, struct aging_totals *totals) {
@@ -17,6 +18,9 @@ static void share_population(struct shard *shard, struct aging_totals *totals) {
         shard->aging.population = keys;
     }
     keys = atomic_load_explicit(&totals->population, memory_order_relaxed);
+    /* History goes by the keys that a shard creates, not by those it holds. Otherwise one that had
+     * lost its keys could never find out that they come back. */
+    shard->keyspace.adaptive.history = (size_t)((double)keys * shard->aging.share);
     /* A cache that is still filling goes at the pace that it will have when full. */
     int64_t used = budget_used(shard->engine);
     int64_t growth = used > 0 ? budget_limit(shard->engine) / used : 0;
@@ -39,21 +43,26 @@ static void ask_others(struct shard *shard) {
 static void share_clock(struct shard *shard, struct aging_totals *totals) {
     struct aging *aging = &shard->aging;
     uint64_t *clock = &shard->keyspace.adaptive.clock, own = *clock - aging->base;
-    if (own >= CLOCK_STEP) {
+    uint64_t given = own >= CLOCK_STEP ? own : 0, old_base = aging->base;
+    if (given) {
         uint64_t before = atomic_fetch_add_explicit(&totals->clock, own, memory_order_relaxed);
         if (before % SCORE_LIFE + own >= SCORE_LIFE) ask_others(shard);
-        own = 0;
     }
     aging->base = atomic_load_explicit(&totals->clock, memory_order_relaxed);
-    *clock = aging->base + own;
+    *clock = aging->base + own - given;
+    if (aging->base != old_base) {
+        double passed = (double)(aging->base - old_base);
+        aging->share = (aging->share * SHARE_MEMORY + (double)given) / (SHARE_MEMORY + passed);
+    }
     if (*clock / SCORE_LIFE == aging->looked_at / SCORE_LIFE) return;
     aging->looked_at = *clock;
     shard->survey_time = 0;
 }
 
 void aging_catch_up(struct shard *shard) {
+    if (adaptive_is_chosen(shard->engine->config)) {
+        share_clock(shard, &shard->engine->aging);
+        share_population(shard, &shard->engine->aging);
+    }
     adaptive_tend(&shard->keyspace);
-    if (!adaptive_is_chosen(shard->engine->config)) return;
-    share_population(shard, &shard->engine->aging);
-    share_clock(shard, &shard->engine->aging);
 }

@@ -18,6 +18,7 @@ struct aging_totals {
 struct aging {
     uint64_t base;      /* its clock, less what it has yet to contribute */
     size_t population;  /* as contributed */
+    double share;       /* of the clock's recent progress */
     uint64_t looked_at; /* its clock when it last had its score renewed */
 };
 

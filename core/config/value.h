@@ -22,7 +22,8 @@ struct option_type {
 
 /* value.c */
 extern const struct option_type value_boolean, value_integer, value_octal, value_memory,
-    value_memory_or_percent, value_memory_or_share, value_percent, value_choice, value_string, value_collation, value_event_classes;
+    value_memory_or_percent, value_memory_or_share, value_percent, value_choice, value_string,
+    value_collation, value_event_classes;
 
 /* value_list.c */
 extern const struct option_type value_addresses, value_output_limits, value_save_rules,

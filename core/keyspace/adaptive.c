@@ -100,6 +100,11 @@ size_t adaptive_population(const struct keyspace *keyspace) {
     return with_deadline > all / 64 ? with_deadline : all / 64;
 }
 
+/* Less than is allowed, so that the ghosts are not resized at every small change. */
+static size_t usual_room(size_t history) {
+    return history - history / 8;
+}
+
 void adaptive_tend(struct keyspace *keyspace) {
     struct adaptive *adaptive = &keyspace->adaptive;
     bool is_chosen = adaptive_is_chosen(keyspace->config);
@@ -108,10 +113,11 @@ void adaptive_tend(struct keyspace *keyspace) {
         adaptive->began_at = tick_of(adaptive);
     }
     if (LIKELY(!adaptive->reuse)) return;
-    size_t keys = is_chosen ? adaptive_population(keyspace) : 0;
+    size_t keys = is_chosen ? adaptive->history : 0;
     if (ghosts_room(&adaptive->ghosts) > keys - keys / 32)
-        ghosts_shrink(&adaptive->ghosts, keys - keys / 8);
-    if (keys == 0 && ghosts_room(&adaptive->ghosts) == 0) adaptive_free(adaptive);
+        ghosts_shrink(&adaptive->ghosts, usual_room(keys));
+    if (!ghosts_room(&adaptive->ghosts) && (!is_chosen || adaptive_population(keyspace) == 0))
+        adaptive_free(adaptive);
 }
 
 void adaptive_free(struct adaptive *adaptive) {
@@ -224,12 +230,12 @@ bool adaptive_was_reused(const struct entry *entry) {
     return uses_of(entry->access) > 1;
 }
 
-void adaptive_evicted(struct keyspace *keyspace, unsigned database, uint64_t hash, uint32_t access,
-                      size_t choice) {
+void adaptive_evicted(struct keyspace *keyspace, unsigned database, uint64_t hash,
+                      uint32_t access) {
     struct adaptive *adaptive = &keyspace->adaptive;
     struct reuse_census *census = &adaptive->reuse->ghosts;
     hash = ghost_hash(database, hash);
-    ghosts_grow(&adaptive->ghosts, choice - choice / 8);
+    ghosts_grow(&adaptive->ghosts, usual_room(adaptive->history));
     uint32_t note;
     if (ghosts_sample(&adaptive->ghosts, hash, &keyspace->random, &note)) {
         uint32_t seen = access_of_note(adaptive, note);

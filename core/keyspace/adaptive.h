@@ -3,9 +3,9 @@
  * the shard may call this.
  *
  * Time is counted in new keys, so the request rate does not matter: REUSE_TICKS_PER_FILL ticks pass
- * while as many keys are created as the server holds when full. All shards keep one time, so that their costs
- * compare and the keys of an unused shard grow old. Each runs its own copy of the clock, and
- * whoever runs the shards keeps the copies together. */
+ * while as many keys are created as the server holds when full. All shards keep one time, so that
+ * their costs compare and the keys of an unused shard grow old. Each runs its own copy of the
+ * clock, and whoever runs the shards keeps the copies together. */
 #pragma once
 
 #include "core/config/config.h"
@@ -18,8 +18,10 @@ struct keyspace;
 
 /* Zeroed at first. It allocates nothing until keys are surveyed for eviction. */
 struct adaptive {
+    /* Whoever runs the shards sets these. */
     uint64_t clock;    /* in parts of ADAPTIVE_TICK; it wraps */
     size_t population; /* the keys of a fill, over all shards: see adaptive_population */
+    size_t history;    /* this shard's share of all keys, for each of which it may spend 4 bytes */
 
     struct reuse *reuse;
     uint32_t learned_at; /* a tick */
@@ -63,5 +65,4 @@ uint64_t adaptive_sampled(struct keyspace *keyspace, struct entry *entry, int64_
 /* These are for keys that have been sampled. */
 uint64_t adaptive_score(const struct adaptive *adaptive, const struct entry *entry);
 bool adaptive_was_reused(const struct entry *entry);
-void adaptive_evicted(struct keyspace *keyspace, unsigned database, uint64_t hash, uint32_t access,
-                      size_t choice);
+void adaptive_evicted(struct keyspace *keyspace, unsigned database, uint64_t hash, uint32_t access);

@@ -44,8 +44,7 @@ static uint64_t score_of(struct keyspace *keyspace, const struct entry *entry, i
     const struct config *config = keyspace->config;
     if (is_random(config->maxmemory_policy)) return 1 + (random_next(&keyspace->random) >> 32);
     if (adaptive_is_chosen(config)) return adaptive_score(&keyspace->adaptive, entry);
-    if (access_is_lfu(config))
-        return top / (access_lfu_count(config, entry->access, now) + 1);
+    if (access_is_lfu(config)) return top / (access_lfu_count(config, entry->access, now) + 1);
     if (config->maxmemory_policy != POLICY_VOLATILE_TTL) {
         /* The clock counts whole seconds, so small differences mean nothing. */
         return (uint64_t)access_idle_milliseconds(entry->access, now) + 3000;
@@ -184,7 +183,7 @@ void eviction_evict(struct keyspace *keyspace) {
     uint32_t access = best->entry->access;
     keyspace_remove(keyspace, best->database, best->hash, best->entry, EVENT_EVICTED);
     if (adaptive_is_chosen(keyspace->config))
-        adaptive_evicted(keyspace, best->database, best->hash, access, pool->choice);
+        adaptive_evicted(keyspace, best->database, best->hash, access);
 }
 
 size_t eviction_choice(const struct keyspace *keyspace) {

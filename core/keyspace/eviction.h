@@ -11,7 +11,8 @@
  * first. */
 uint64_t eviction_survey(struct keyspace *keyspace, int64_t now);
 
-/* Both are for the candidate of a survey that returned a score, with no change to the keys since. */
+/* Both are for the candidate of a survey that returned a score, with no change to the keys since.
+ */
 const struct entry *eviction_candidate(const struct keyspace *keyspace);
 void eviction_evict(struct keyspace *keyspace);
 

@@ -1,5 +1,6 @@
 /* Linear hashing: the table grows and shrinks at its end, and no other bucket moves. A fingerprint
- * does not tell which half of a split bucket its ghost belongs in, so all stay and half are lost. */
+ * does not tell which half of a split bucket its ghost belongs in, so all stay and half are lost.
+ */
 #include "core/keyspace/ghosts.h"
 
 #include <string.h>

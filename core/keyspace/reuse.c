@@ -18,8 +18,8 @@
 #include "core/base/memory.h"
 
 enum {
-    HALF_LIFE = REUSE_TICKS_PER_FILL, /* of what was learned */
-    LONGEST_LESSON = HALF_LIFE / 2,   /* a census says little about what came before that */
+    HALF_LIFE = REUSE_TICKS_PER_FILL / 2, /* of what was learned */
+    LONGEST_LESSON = HALF_LIFE,           /* a census says little about what came before that */
     FIRST_TELLING_SPAN = 4, /* earlier hits are often part of one request, and tell of no others */
     HORIZON = 14,           /* spans that a plan looks ahead */
 };
@@ -29,7 +29,7 @@ static const float trust = 4;
 /* The share of the guess that stays whatever is seen, so that a lull does not condemn a class. */
 static const float kept_guess = 0.3F;
 /* Without hits, all shards come to this multiple, and so compare by the guess. */
-static const float least_multiple = 1.0F / 64;
+static const float least_multiple = 1.0F / 16;
 /* A key used in this very tick is all but safe. */
 static const float fresh_multiple = 64;
 
@@ -116,10 +116,10 @@ void reuse_learn(struct reuse *reuse, unsigned ticks, size_t keys, size_t ghost_
     for (unsigned kind = 0; kind < REUSE_CLASSES; kind++) {
         for (unsigned span = 1; span < REUSE_SPANS; span++) {
             reuse->hits[kind][span] = faded(reuse->hits[kind][span], left) +
-                                       hit_weight * (float)reuse->new_hits[kind][span];
+                                      hit_weight * (float)reuse->new_hits[kind][span];
             reuse->waited[kind][span] = faded(reuse->waited[kind][span], left) +
-                                         key_weight * (float)reuse->keys.found[kind][span] +
-                                         ghost_weight * (float)reuse->ghosts.found[kind][span];
+                                        key_weight * (float)reuse->keys.found[kind][span] +
+                                        ghost_weight * (float)reuse->ghosts.found[kind][span];
         }
     }
     memset(reuse->new_hits, 0, sizeof reuse->new_hits);

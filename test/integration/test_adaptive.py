@@ -21,12 +21,16 @@ REPLAY = """local misses = 0
     return misses"""
 
 
-def share_of_lru_misses(server, trace, keys=2000):
-    client = server.client()
+def count_misses(client, trace, keys):
     script = client.must("SCRIPT", "LOAD", REPLAY)
     client.must("CONFIG", "SET", "maxmemory", statistic(client, "used_memory") + keys * 1040)
-    misses = sum(client.must("EVALSHA", script, 0, VALUE, *trace[start:start + 40])
-                 for start in range(0, len(trace), 40))
+    return sum(client.must("EVALSHA", script, 0, VALUE, *trace[start:start + 40])
+               for start in range(0, len(trace), 40))
+
+
+def share_of_lru_misses(server, trace, keys=2000):
+    client = server.client()
+    misses = count_misses(client, trace, keys)
     return misses / len(list(policies.lru(((key, 1) for key in trace), client("DBSIZE"))))
 
 
@@ -42,6 +46,17 @@ def test_misses_on_generated_traffic(start_server, name, bound, shards, policy):
 def test_misses_on_a_real_trace(start_server):
     trace = traces.load(str(shared_data("traces/web07.trace.xz")), 0, 150_000)
     assert share_of_lru_misses(start_server(*ADAPTIVE), trace) < 0.96
+
+
+def test_a_shard_without_keys_wins_room_for_a_loop_from_a_shard_with_hits(start_server):
+    server = start_server(*ADAPTIVE, shards=4)
+    usual = [f"{{first}}{key}" for key in traces.load("zipf-0.9", 4000, 60_000)]
+    trace = usual[:25_000]
+    for number, key in enumerate(usual[25_000:]):
+        trace += [key, f"{{second}}{number % 2000}"]
+    client = server.client()
+    count_misses(client, trace, 4000)
+    assert client("EXISTS", *(f"{{second}}{number}" for number in range(2000))) > 1000
 
 
 def use_popular_keys(cache, count=500):

@@ -107,7 +107,8 @@ def test_a_shard_that_nobody_uses_gives_way_to_a_busy_one(start_server, policy, 
 @pytest.mark.parametrize("policy", ALLKEYS + VOLATILE)
 def test_shards_that_are_used_alike_keep_alike(start_server, policy):
     cache = Cache(start_server("--maxmemory-policy", policy, shards=4), "")
-    cache.store("key", 4 * FITTING, "EX 3600")
+    for group in range(4 * FITTING // 100):  # one shard may evict for a whole batch
+        cache.store(group, 100, "EX 3600")
     cache.settle()
     counts = shard_counts(cache.client, "keys")
     assert min(counts) > max(counts) // 2
