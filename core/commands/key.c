@@ -76,7 +76,8 @@ char *key_store(struct key *key, enum value_type type, enum value_form form, siz
     } else {
         if (UNLIKELY(key->keyspace->is_frozen)) remove_hidden(key);
         key->entry = entry_create(key->name, deadline, length);
-        key->entry->access = access_created(key->keyspace, key->database, key->hash, key->call->now);
+        key->entry->access =
+            access_created(key->keyspace, key->database, key->hash, key->call->now);
         keyspace_insert(key->keyspace, key->database, key->hash, key->entry);
         key_report_new(key);
     }

@@ -104,8 +104,8 @@ struct config_lines {
 #define CONFIG_FIELD_MEMORY_OR_PERCENT int64_t /* a percentage is negative */
 #define CONFIG_FIELD_MEMORY_OR_SHARE int64_t   /* likewise */
 #define CONFIG_FIELD_PERCENT int64_t
-#define CONFIG_FIELD_CHOICE(...) int           /* the index of the word */
-#define CONFIG_FIELD_STRING char *             /* never NULL */
+#define CONFIG_FIELD_CHOICE(...) int /* the index of the word */
+#define CONFIG_FIELD_STRING char *   /* never NULL */
 #define CONFIG_FIELD_COLLATION struct collation
 #define CONFIG_FIELD_ADDRESSES struct address_list
 #define CONFIG_FIELD_OUTPUT_LIMITS struct output_limits

@@ -26,7 +26,7 @@ struct entry {
     uint32_t type : 3;
     uint32_t form : 2;
     uint32_t has_deadline : 1;
-    uint32_t mark : 1; /* see capture.h */
+    uint32_t mark : 1;    /* see capture.h */
     uint32_t access : 25; /* for eviction: see access.h */
     uint32_t key_length : 8;
     uint32_t value_length : 24;
