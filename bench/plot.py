@@ -38,7 +38,7 @@ def stroke(points: list[tuple[float, float]], colour: str, dashes: str, width: i
 
 def panel(title: str, percentages: list[list[float]]) -> list[str]:
     """`percentages` has a row for each of LINES, and a column for each of MEGABYTES."""
-    highest = 10 * max(1, math.ceil(max(map(max, percentages)) / 10))
+    highest = 10 * max(1, math.ceil(max(max(row) for row in percentages) / 10))
     xs = [LEFT + (RIGHT - LEFT) * i / (len(MEGABYTES) - 1) for i in range(len(MEGABYTES))]
 
     def y_of(percentage: float) -> float:

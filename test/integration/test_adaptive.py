@@ -94,7 +94,8 @@ def test_a_key_that_comes_back_after_its_eviction_is_remembered(start_server):
 
 def test_of_keys_that_are_used_alike_the_large_go_first(start_server):
     cache = Cache(start_server(*ADAPTIVE), "")
-    cache.client.pipeline(["MSET", f"small:{n}", "v", f"large:{n}", "v" * 8000] for n in range(1500))
+    cache.client.pipeline(["MSET", f"small:{n}", "v", f"large:{n}", "v" * 8000]
+                          for n in range(1500))
     cache.settle()
     assert cache.held("small", 1500) > 1400 and cache.held("large", 1500) < 500
 
@@ -106,9 +107,9 @@ def test_a_switch_keeps_what_the_earlier_policy_knew(start_server, earlier):
     payload = cache.client("DUMP", "model")
     good, bad = (["IDLETIME", 0], ["IDLETIME", 5000]) if "lru" in earlier else (
         ["FREQ", 20], ["FREQ", 5])
-    cache.client.pipeline(["RESTORE", key, 0, payload, *use]
-                          for group, count, use in (("good", 500, good), ("bad", FITTING - 500, bad))
-                          for key in cache.keys(group, count))
+    for group, count, use in ("good", 500, good), ("bad", FITTING - 500, bad):
+        cache.client.pipeline(["RESTORE", key, 0, payload, *use]
+                              for key in cache.keys(group, count))
     cache.client.must("CONFIG", "SET", "maxmemory-policy", "allkeys-adaptive")
     cache.store("new", FITTING // 2)
     assert statistic(cache.client, "evicted_keys") > FITTING // 4

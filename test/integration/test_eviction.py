@@ -163,8 +163,9 @@ def test_lowering_maxmemory_sharply_evicts_in_slices(start_server, tag, policy):
 
 
 @pytest.mark.concurrent
-def test_writers_on_every_reactor_share_one_budget(cache):
-    cache = cache("allkeys-lru")
+@pytest.mark.parametrize("policy", ["allkeys-lru", "allkeys-adaptive"])
+def test_writers_on_every_reactor_share_one_budget(cache, policy):
+    cache = cache(policy)
     writers = [cache.server.client() for _ in range(4)]
     for start in range(0, FITTING, 200):
         for index, writer in enumerate(writers):
