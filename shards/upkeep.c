@@ -47,6 +47,7 @@ void upkeep_trim(struct shard *shard, const struct batch *batch) {
     if (atomic_load(&shard->is_asked)) atomic_store(&shard->is_asked, false);
     if (keyspace->garbage.length) keyspace_collect(keyspace, 2 * effort(shard, batch));
     shard->has_more_to_evict = !budget_trim(shard, batch->time);
+    defrag_work(shard, batch);
 }
 
 static int64_t next_time(const struct shard *shard, int64_t now) {
@@ -78,6 +79,7 @@ static int64_t check_alarm(struct shard *shard, int64_t now) {
 void upkeep_plan(struct shard *shard, const struct batch *batch) {
     int64_t time = next_time(shard, batch->time), alarm = check_alarm(shard, batch->time);
     if (alarm < time) time = alarm;
+    if (shard->defrag.due && shard->defrag.due < time) time = shard->defrag.due;
     int64_t planned = atomic_load(&shard->upkeep_time);
     if (time != planned) atomic_store(&shard->upkeep_time, time);
     if (time < planned) origin_notify(&shard->engine->origins[shard->index]);

@@ -1,43 +1,44 @@
+/* Blocks come from slabs (slab.h). What is too large for them comes from malloc, and so does
+ * everything in a build without slabs, where a sanitizer must see each block. */
 #include "core/base/memory.h"
 
+#include <malloc.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
-#include "core/base/check.h"
+#include "core/base/slab.h"
 
 #ifdef SHOAL_MIMALLOC
 #include <mimalloc.h>
-#define ALLOCATE mi_malloc
-#define ALLOCATE_ZEROED mi_calloc
-#define ALLOCATE_ALIGNED mi_aligned_alloc
-#define RELEASE mi_free
-#define USABLE_SIZE mi_usable_size
 #define FITTING_SIZE mi_good_size
-#define ALLOCATOR "mimalloc"
+#define COLLECT() mi_collect(true)
+#define MALLOC "mimalloc"
 #else
-#include <malloc.h>
-#define ALLOCATE malloc
-#define ALLOCATE_ZEROED calloc
-#define ALLOCATE_ALIGNED aligned_alloc
-#define RELEASE free
-#define USABLE_SIZE(block) malloc_usable_size((void *)(block))
 #define FITTING_SIZE(size) (size)
-#define ALLOCATOR "libc"
+#define COLLECT() (void)malloc_trim(0)
+#define MALLOC "libc"
+#endif
+
+#ifdef SHOAL_SLABS
+enum { HAS_SLABS = true };
+#else
+enum { HAS_SLABS = false };
 #endif
 
 static _Thread_local int64_t change;
 
-#ifdef SHOAL_MIMALLOC
-/* The small block that this thread freed last. mimalloc hands it out only once its page's other
- * free blocks are used up, when it has left the cache; yet an eviction is followed by a key of its
- * size. */
-enum { LARGEST_SPARE = 1024, SPARE_WASTE = 16 };
-static _Thread_local struct {
-    void *block;
-    size_t size;
-} spare;
-#endif
+/* Of the blocks from malloc. Relaxed: they are gauges. */
+static struct {
+    _Alignas(MEMORY_LINE) _Atomic int64_t taken;
+    /* With slabs, what was freed and may be resident still. Without, what was freed since the last
+     * draining, which stands in for the waste. */
+    _Atomic int64_t freed;
+} others;
+
+static int64_t add_to(_Atomic int64_t *gauge, int64_t amount) {
+    return atomic_fetch_add_explicit(gauge, amount, memory_order_relaxed) + amount;
+}
 
 static void *require(void *block, size_t size) {
     if (LIKELY(block)) return block;
@@ -45,72 +46,95 @@ static void *require(void *block, size_t size) {
     abort();
 }
 
-static void *count(void *block, size_t size) {
-    change += (int64_t)USABLE_SIZE(require(block, size));
+static void *count_other(void *block, size_t size) {
+    int64_t held = (int64_t)malloc_usable_size(require(block, size));
+    change += held;
+    add_to(&others.taken, held);
+    if (HAS_SLABS && add_to(&others.freed, -held) < 0)
+        atomic_store_explicit(&others.freed, 0, memory_order_relaxed);
     return block;
 }
 
-void *memory_allocate(size_t size) {
-#ifdef SHOAL_MIMALLOC
-    if (spare.size - size < SPARE_WASTE && spare.block) {
-        void *block = spare.block;
-        spare.block = NULL;
-        change += (int64_t)spare.size;
-        return block;
+/* malloc keeps most of what is freed, though no slab can use it. So once more is freed than is
+ * taken again, the contents go back to the system. It does that itself for the very largest. */
+__attribute__((noinline)) static void free_other(void *block) {
+    enum { KEPT = 8 * 1024 * 1024, UNMAPPED = 32 * 1024 * 1024 };
+    int64_t held = (int64_t)malloc_usable_size(block);
+    change -= held;
+    add_to(&others.taken, -held);
+    if (add_to(&others.freed, held) > KEPT && HAS_SLABS) {
+        add_to(&others.freed, -held);
+        if (held < UNMAPPED) page_discard(block, (size_t)held);
     }
-#endif
-    return count(ALLOCATE(size), size);
+    free(block);
+}
+
+static bool is_in_slab(const void *block) {
+    return HAS_SLABS && LIKELY(page_range_holds(block));
+}
+
+static bool suits_slab(size_t size) {
+    return HAS_SLABS && LIKELY(size <= SLAB_LARGEST);
+}
+
+void *memory_allocate(size_t size) {
+    if (suits_slab(size)) {
+        unsigned class = slab_class_for(size);
+        void *block = slab_allocate(class);
+        if (LIKELY(block)) {
+            change += (int64_t)slab_class_size(class);
+            return block;
+        }
+    }
+    return count_other(malloc(size ? size : 1), size);
 }
 
 void *memory_allocate_zeroed(size_t size) {
-    return count(ALLOCATE_ZEROED(1, size), size);
+    if (suits_slab(size)) return memset(memory_allocate(size), 0, size);
+    return count_other(calloc(1, size ? size : 1), size);
+}
+
+static void *allocate_aligned(size_t size) {
+    void *block = memory_allocate(size);
+    if (LIKELY((uintptr_t)block % MEMORY_LINE == 0)) return block;
+    memory_free(block);
+    return count_other(aligned_alloc(MEMORY_LINE, size), size);
 }
 
 void *memory_allocate_lines(size_t size) {
-    /* A block of such a size is nearly always aligned, while asking for it costs a size class. */
-    void *block = memory_allocate_zeroed(size);
-    if (LIKELY((uintptr_t)block % MEMORY_LINE == 0)) return block;
+    return memset(allocate_aligned(size), 0, size);
+}
+
+static void *move(void *block, void *target, size_t size) {
+    memcpy(target, block, size);
     memory_free(block);
-    return memset(count(ALLOCATE_ALIGNED(MEMORY_LINE, size), size), 0, size);
+    return target;
 }
 
 void *memory_reallocate(void *block, size_t size) {
     if (!block) return memory_allocate(size);
-#ifdef SHOAL_MIMALLOC
-    /* mimalloc would keep a block that shrinks by up to half. */
-    size_t held = mi_usable_size(block);
-    if (size <= held && mi_good_size(size) >= held) return block;
-    void *moved = memcpy(memory_allocate(size), block, size < held ? size : held);
-    memory_free(block);
-    return moved;
-#else
-    change -= (int64_t)USABLE_SIZE(block);
-    return count(realloc(block, size ? size : 1), size);
-#endif
+    size_t held = memory_size(block);
+    if (size <= held && memory_fitting_size(size) >= held) return block;
+    return move(block, memory_allocate(size), size < held ? size : held);
 }
 
 void memory_free(void *block) {
-    if (!block) return;
-    size_t size = USABLE_SIZE(block);
-    change -= (int64_t)size;
-#ifdef SHOAL_MIMALLOC
-    if (size <= LARGEST_SPARE) {
-        void *older = spare.block;
-        spare.block = block;
-        spare.size = size;
-        if (!older) return;
-        block = older;
+    if (is_in_slab(block)) {
+        unsigned label = slab_label(block);
+        change -= (int64_t)slab_label_size(label);
+        slab_free(block, label);
+    } else if (block) {
+        free_other(block);
     }
-#endif
-    RELEASE(block);
 }
 
 size_t memory_size(const void *block) {
-    return block ? USABLE_SIZE(block) : 0;
+    if (is_in_slab(block)) return slab_label_size(slab_label(block));
+    return block ? malloc_usable_size((void *)block) : 0;
 }
 
 size_t memory_fitting_size(size_t size) {
-    return FITTING_SIZE(size);
+    return suits_slab(size) ? slab_class_size(slab_class_for(size)) : FITTING_SIZE(size);
 }
 
 int64_t memory_change(void) {
@@ -132,5 +156,56 @@ char *memory_copy_text(const char *text) {
 }
 
 const char *memory_allocator(void) {
-    return ALLOCATOR;
+    return HAS_SLABS ? "slabs+" MALLOC : MALLOC;
+}
+
+/* Defragmenting. */
+
+struct memory_totals memory_totals(void) {
+    int64_t taken = atomic_load_explicit(&others.taken, memory_order_relaxed);
+    int64_t freed = atomic_load_explicit(&others.freed, memory_order_relaxed);
+    if (!HAS_SLABS) return (struct memory_totals){taken, taken, .drainable = freed};
+    struct slab_totals slabs = slab_totals();
+    return (struct memory_totals){taken + (int64_t)slabs.taken, taken + (int64_t)slabs.touched,
+                                  (int64_t)page_idle_bytes(), (int64_t)slabs.drainable};
+}
+
+bool memory_begin_draining(size_t effort) {
+    return !HAS_SLABS || slab_begin_draining(effort);
+}
+
+bool memory_end_draining(size_t effort, int64_t *stuck) {
+    if (HAS_SLABS) return slab_end_draining(effort, stuck);
+    atomic_store_explicit(&others.freed, 0, memory_order_relaxed);
+    return true;
+}
+
+bool memory_should_move(struct memory_sweep *sweep, const void *block) {
+    if (!block) return false;
+    size_t size = memory_size(block);
+    bool moves = is_in_slab(block) ? slab_label(block) & SLAB_DRAINING
+                                   : !HAS_SLABS && size <= SLAB_LARGEST;
+    sweep->bytes += size;
+    sweep->moved += moves;
+    sweep->left += !moves;
+    sweep->effort += moves ? 4 + size / 128 : 1;
+    return moves;
+}
+
+void *memory_move(void *block) {
+    size_t size = memory_size(block);
+    bool is_lines = ((uintptr_t)block | size) % MEMORY_LINE == 0;
+    return move(block, is_lines ? allocate_aligned(size) : memory_allocate(size), size);
+}
+
+void memory_flush(void) {
+    slab_flush();
+}
+
+bool memory_release_page(void) {
+    return page_wipe_idle();
+}
+
+void memory_release_uncounted(void) {
+    COLLECT();
 }

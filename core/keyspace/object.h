@@ -2,11 +2,19 @@
  * that the keyspace knows of it. It may move between shards. One thread at a time. */
 #pragma once
 
-#include <stdbool.h>
-#include <stddef.h>
+#include "core/base/buffer.h"
+#include "core/base/memory.h"
 
 struct object {
     const struct object_class *class;
+};
+
+/* How far a sweep has come in an object. It starts with zeros and empty names, and holds no pointer
+ * into the object, which may change in any way between two steps, or be another. */
+struct object_place {
+    unsigned stage;
+    uint64_t numbers[2];
+    struct buffer names[2];
 };
 
 struct object_class {
@@ -20,4 +28,8 @@ struct object_class {
 
     /* The bytes that it holds. May be estimated from `samples` elements; 0 means all of them. */
     size_t (*memory)(const struct object *object, size_t samples);
+
+    /* Moves those of its blocks that should move, its own too, until the sweep is spent. Returns
+     * true at the end of the object. Each step makes some progress. */
+    bool (*sweep)(struct object **object, struct object_place *place, struct memory_sweep *sweep);
 };

@@ -9,10 +9,24 @@ enum { DEFAULT_CHUNK_SIZE = 8 * 1024, FIRST_CAPACITY = 64 };
 static bool release(struct object *object, size_t effort);
 static struct object *duplicate(const struct object *object);
 static size_t memory(const struct object *object, size_t samples);
+static bool sweep_list(struct object **object, struct object_place *place,
+                       struct memory_sweep *sweep);
 
-/* They differ only in name. */
-static const struct object_class listpack_class = {"listpack", release, duplicate, memory};
-static const struct object_class quicklist_class = {"quicklist", release, duplicate, memory};
+/* The first two differ only in name. */
+static const struct object_class listpack_class = {"listpack", release, duplicate, memory, sweep_list};
+static const struct object_class quicklist_class = {"quicklist", release, duplicate, memory, sweep_list};
+static const struct object_class bookmarked_class = {"quicklist", release, duplicate, memory, sweep_list};
+
+/* A quicklist that is being swept in steps. Finding its place by an index would take too long. */
+struct bookmarked {
+    struct list list;
+    struct list_chunk *next_swept;
+};
+
+/* NULL for a list without one. */
+static struct list_chunk **bookmark_of(struct list *list) {
+    return list->object.class == &bookmarked_class ? &((struct bookmarked *)list)->next_swept : NULL;
+}
 
 /* `list-max-listpack-size` is a count if positive, and from -1 to -5 a size of 4 to 64 KiB. */
 static size_t size_limit(const struct config *config) {
@@ -135,7 +149,8 @@ void list_free(struct list *list) {
 
 static struct object *duplicate(const struct object *object) {
     const struct list *list = (const struct list *)object;
-    struct list *copy = allocate_list(object->class, list->count);
+    const struct object_class *class = object->class;
+    struct list *copy = allocate_list(class == &bookmarked_class ? &quicklist_class : class, list->count);
     struct list_chunk *target = &copy->first;
     for (const struct list_chunk *chunk = &list->first;; chunk = chunk->next) {
         copy_contents(target, chunk);
@@ -164,6 +179,47 @@ static size_t memory(const struct object *object, size_t samples) {
     return total + (size_t)((__uint128_t)sampled_size * inner_count / sampled_count);
 }
 
+/* Puts the list in a block for the class, and makes the circle lead there. */
+static struct list *rehouse(struct list *old, const struct object_class *class) {
+    struct list *list =
+        memory_allocate(class == &bookmarked_class ? sizeof(struct bookmarked) : sizeof *list);
+    *list = (struct list){{class}, old->count};
+    adopt_chunks(list, &old->first, old->first.previous);
+    memory_free(old);
+    return list;
+}
+
+/* Returns the next chunk. */
+static struct list_chunk *sweep_chunk(struct list *list, struct list_chunk *chunk,
+                                      struct memory_sweep *sweep) {
+    chunk->block = memory_sweep(sweep, chunk->block);
+    if (chunk != &list->first && memory_should_move(sweep, chunk)) {
+        chunk = memory_move(chunk);
+        chunk->previous->next = chunk->next->previous = chunk;
+    }
+    sweep->effort += 8; /* the next is a cache miss that nothing overlaps */
+    return chunk->next;
+}
+
+static bool sweep_list(struct object **object, struct object_place *place,
+                       struct memory_sweep *sweep) {
+    struct list *list = (struct list *)*object;
+    struct list_chunk **bookmark = bookmark_of(list);
+    struct list_chunk *chunk = bookmark && place->stage ? *bookmark : &list->first;
+    place->stage = 1;
+    do {
+        chunk = sweep_chunk(list, chunk, sweep);
+    } while (chunk != &list->first && !memory_sweep_is_spent(sweep));
+
+    bool is_done = chunk == &list->first;
+    const struct object_class *class = bookmark ? &quicklist_class : list->object.class;
+    if (!is_done) class = &bookmarked_class;
+    if (class != list->object.class || memory_should_move(sweep, list)) list = rehouse(list, class);
+    if (!is_done) *bookmark_of(list) = chunk;
+    *object = &list->object;
+    return is_done;
+}
+
 /* Upkeep after a change. */
 
 /* Whether `list-compress-depth` has the chunk compressed. */
@@ -188,11 +244,12 @@ static void pack(const struct list *list, struct list_chunk *chunk, const struct
 
 /* As in Redis, a quicklist is called a listpack again only when it has shrunk to half of one. */
 static void name_encoding(struct list *list, const struct config *config) {
-    size_t factor = list->object.class == &quicklist_class ? 2 : 1;
+    size_t factor = list->object.class == &listpack_class ? 1 : 2;
     bool is_small =
         is_one_chunk(list) &&
         list_fits_chunk(config, factor * list_chunk_size(&list->first), factor * list->count);
-    list->object.class = is_small ? &listpack_class : &quicklist_class;
+    if (is_small || !bookmark_of(list))
+        list->object.class = is_small ? &listpack_class : &quicklist_class;
 }
 
 /* After chunks were added or removed: expands those that have come near an end, and compresses
@@ -227,6 +284,8 @@ static void mend(struct list *list, struct list_chunk *chunk, size_t boundaries,
         if (chunk->count == 0 || next->count == 0 ||
             list_fits_chunk(config, list_chunk_size(chunk) + list_chunk_size(next) - 1,
                             (size_t)chunk->count + next->count)) {
+            struct list_chunk **bookmark = bookmark_of(list);
+            if (bookmark && *bookmark == next) *bookmark = chunk;
             list_chunk_join(chunk, next);
             free_next(chunk);
         } else {
@@ -300,8 +359,24 @@ void list_push(struct list *list, enum list_end end, struct list_element element
         push_without_room(list, end, element, config);
 }
 
+/* Before the chunks from `end` to `kept` go, and `kept` perhaps moves. It looks from both sides, so
+ * that it takes about as long as finding `kept` did. */
+static void save_bookmark(struct list *list, enum list_end end, struct list_chunk *kept) {
+    struct list_chunk **bookmark = bookmark_of(list);
+    if (LIKELY(!bookmark)) return;
+    const struct list_chunk *going = list_chunk_at(list, end);
+    const struct list_chunk *staying = list_chunk_at(list, list_opposite(end));
+    while (going != *bookmark && staying != kept) {
+        if (going == kept || staying == *bookmark) return;
+        going = inward(going, end);
+        staying = inward(staying, list_opposite(end));
+    }
+    *bookmark = end == LIST_HEAD ? &list->first : kept;
+}
+
 /* Takes the chunks before `kept`, seen from `end`, out of the list. */
 static struct list *detach_chunks(struct list *list, enum list_end end, struct list_chunk *kept) {
+    save_bookmark(list, end, kept);
     struct list *detached = allocate_list(&quicklist_class, 0);
     struct list_chunk *last = list->first.previous;
     struct list_chunk *second_part = end == LIST_HEAD ? kept : kept->next;
@@ -340,7 +415,7 @@ struct object *list_drop(struct list *list, enum list_end end, size_t count,
         size_t capacity = memory_fitting_size(size + room);
         if (capacity < chunk->capacity) list_chunk_resize(chunk, capacity, end);
     }
-    if (list->object.class == &quicklist_class && is_one_chunk(list)) name_encoding(list, config);
+    if (list->object.class != &listpack_class && is_one_chunk(list)) name_encoding(list, config);
     return detached ? &detached->object : NULL;
 }
 
@@ -349,7 +424,7 @@ void list_prefetch(const struct object *object, enum list_end end, unsigned stag
         __builtin_prefetch(object);
         return;
     }
-    if (object->class != &listpack_class && object->class != &quicklist_class) return;
+    if (object->class->release != release) return;
     const struct list *list = (const struct list *)object;
     if (end == LIST_TAIL && !is_one_chunk(list)) {
         __builtin_prefetch(list->first.previous);

@@ -2,6 +2,7 @@
 
 #include "core/base/hash.h"
 #include "core/base/memory.h"
+#include "core/table/sweep.h"
 
 enum {
     COUNT_SIZE = sizeof(uint16_t),
@@ -61,6 +62,20 @@ static size_t large_memory(const struct object *object, size_t samples) {
     return memory_size(large) + table_memory(&large->table) + records;
 }
 
+static void *record_sweep(void *sweep, void *record) {
+    return memory_sweep(sweep, record);
+}
+
+static bool large_sweep(struct object **object, struct object_place *place,
+                        struct memory_sweep *sweep) {
+    *object = memory_sweep(sweep, *object);
+    struct table *table = &((struct large *)*object)->table;
+    do {
+        place->numbers[0] = table_sweep(table, (uint32_t)place->numbers[0], sweep, record_sweep, sweep);
+    } while (place->numbers[0] && !memory_sweep_is_spent(sweep));
+    return !place->numbers[0];
+}
+
 static struct object *large_clone(const struct object *object);
 
 static const struct object_class large_class = {
@@ -68,6 +83,7 @@ static const struct object_class large_class = {
     .release = large_release,
     .clone = large_clone,
     .memory = large_memory,
+    .sweep = large_sweep,
 };
 
 /* A table with a copy of each record that the iterator gives. */

@@ -35,6 +35,9 @@ enum {
 
 extern const struct object_class stream_class;
 
+/* See object_class.sweep. */
+bool stream_sweep(struct object **object, struct object_place *place, struct memory_sweep *sweep);
+
 struct stream *stream_create(void);
 
 /* `id` is above `last_id`. The fields are at least one, and within STREAM_ENTRY_MAX. */

@@ -2,7 +2,7 @@
  * One thread at a time.
  *
  * Times are Unix milliseconds. Times, counts and positions may be set directly. Groups and
- * consumers never move; a pending record moves when its group gains or loses one. */
+ * consumers move only in a sweep; a pending record moves when its group gains or loses one. */
 #pragma once
 
 #include "core/types/stream.h"

@@ -276,6 +276,21 @@ void stream_index_remove(struct stream_index *index, union stream_key key) {
     index->memory += (size_t)(memory_change() - before);
 }
 
+void *stream_index_sweep(struct stream_index *index, union stream_key key,
+                         struct memory_sweep *sweep, unsigned *count) {
+    struct step path[MAX_LEVELS];
+    trace(index, key, path);
+    unsigned position = --path[0].position;
+    struct stream_page *bottom = *path[0].link;
+    for (unsigned level = 0; level <= index->height && path[level].position == 0; level++) {
+        *path[level].link = memory_sweep(sweep, *path[level].link);
+        if (level == 0) bottom = *path[0].link;
+    }
+    sweep->effort += 16 * (size_t)(index->height + 1); /* this search, and the one for the key */
+    *count = bottom->count - position;
+    return record_at(bottom, position);
+}
+
 bool stream_index_drain(struct stream_index *index, size_t *effort,
                         bool (*release)(void *record, size_t *effort)) {
     while (index->root) {

@@ -4,6 +4,7 @@
  * Every operation takes logarithmic time. Any insertion or removal may move any record. */
 #pragma once
 
+#include "core/base/memory.h"
 #include "core/types/stream_id.h"
 
 /* An index uses one of the two. A name's bytes must stay put until its record is removed. */
@@ -42,6 +43,11 @@ void *stream_index_insert(struct stream_index *index, union stream_key key);
 
 /* The key must be present. */
 void stream_index_remove(struct stream_index *index, union stream_key key);
+
+/* Sweeps the pages that begin with the key, which must be present. Returns its record, and sets
+ * `*count` to the number of records that lie side by side from there on. */
+void *stream_index_sweep(struct stream_index *index, union stream_key key,
+                         struct memory_sweep *sweep, unsigned *count);
 
 /* Takes the index apart, deducting the allocations freed from `*effort` and stopping at 0. Returns
  * true once nothing is left; until then the index may only be drained further. `release` may be

@@ -23,8 +23,15 @@ static size_t measure_string(const struct object *object, size_t samples) {
     return memory_size(object);
 }
 
-static const struct object_class string_class = {
-    .encoding = "raw", .release = release_string, .clone = clone_string, .memory = measure_string};
+static bool sweep_string(struct object **object, struct object_place *place,
+                         struct memory_sweep *sweep) {
+    (void)place;
+    *object = memory_sweep(sweep, *object);
+    return true;
+}
+
+static const struct object_class string_class = {"raw", release_string, clone_string,
+                                                 measure_string, sweep_string};
 
 struct string *string_create(size_t length) {
     struct string *string = memory_allocate(sizeof *string + length);

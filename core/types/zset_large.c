@@ -2,6 +2,7 @@
 
 #include "core/base/hash.h"
 #include "core/base/memory.h"
+#include "core/table/sweep.h"
 
 static uint64_t item_hash(const void *item) {
     return hash_bytes(zset_item_member(item));
@@ -105,4 +106,38 @@ static size_t memory(const struct object *object, size_t samples) {
     return memory_size(zset) + table_memory(&zset->table) + zset->tree.memory + items;
 }
 
-const struct object_class zset_class = {"skiplist", release, clone, memory};
+struct item_sweep {
+    struct table *table;
+    struct memory_sweep *sweep;
+};
+
+static struct zset_item *sweep_item(void *context, struct zset_item *item) {
+    const struct item_sweep *items = context;
+    if (!memory_should_move(items->sweep, item)) return item;
+    uintptr_t old_address = (uintptr_t)item;
+    item = memory_move(item);
+    table_replace(items->table, item_hash(item), old_address, item);
+    items->sweep->effort += 16; /* two more cache misses, one after the other */
+    return item;
+}
+
+/* The tree with the items, by rank, and then the table. */
+static bool sweep_zset(struct object **object, struct object_place *place,
+                       struct memory_sweep *sweep) {
+    *object = memory_sweep(sweep, *object);
+    struct zset *zset = (struct zset *)*object;
+    uint64_t *rank = &place->numbers[0], *position = &place->numbers[1];
+    do {
+        if (*rank < zset->tree.count) {
+            *rank = zset_tree_sweep(&zset->tree, *rank, sweep, sweep_item,
+                                    &(struct item_sweep){&zset->table, sweep});
+            continue;
+        }
+        *rank = UINT64_MAX;
+        *position = table_sweep(&zset->table, (uint32_t)*position, sweep, NULL, NULL);
+        if (!*position) return true;
+    } while (!memory_sweep_is_spent(sweep));
+    return false;
+}
+
+const struct object_class zset_class = {"skiplist", release, clone, memory, sweep_zset};

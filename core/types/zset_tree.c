@@ -446,6 +446,28 @@ void zset_tree_remove_range(struct zset_tree *tree, size_t first, size_t count,
     }
 }
 
+size_t zset_tree_sweep(struct zset_tree *tree, size_t rank, struct memory_sweep *sweep,
+                       struct zset_item *(*move)(void *context, struct zset_item *item),
+                       void *context) {
+    struct zset_path path;
+    zset_tree_seek(tree, rank, &path);
+    struct leaf *leaf = as_leaf(path.nodes[0]);
+    unsigned count = leaf->node.count;
+    for (unsigned i = 0; i < count; i++) {
+        struct zset_item *old = slot_item(leaf->slots[i]);
+        leaf->slots[i] -= (uintptr_t)old;
+        leaf->slots[i] |= (uintptr_t)move(context, old);
+    }
+    announce_first(tree, &path, 0, slot_item(leaf->slots[0]));
+    for (unsigned level = 0; level <= tree->height; level++) {
+        if (level > 0 && path.indexes[level] > 0) break;
+        struct zset_node **link =
+            level < tree->height ? &path_link(&path, level + 1)->child : &tree->root;
+        *link = memory_sweep(sweep, *link);
+    }
+    return rank - path.indexes[0] + count;
+}
+
 bool zset_tree_drain(struct zset_tree *tree, size_t effort) {
     for (; tree->root && effort > 0; effort--) {
         struct zset_node *parent = NULL, *node = tree->root;

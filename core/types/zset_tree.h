@@ -2,6 +2,7 @@
  * rank, in logarithmic time. It does not own the items. One thread at a time. */
 #pragma once
 
+#include "core/base/memory.h"
 #include "core/types/zset_item.h"
 
 /* Every node but the root is a third full, so this is room for more items than memory holds. */
@@ -38,6 +39,12 @@ size_t zset_tree_count_below(const struct zset_tree *tree, const struct zset_bou
 /* Each returns the item at which it leaves the path. That item must exist. */
 struct zset_item *zset_tree_seek(const struct zset_tree *tree, size_t rank, struct zset_path *path);
 struct zset_item *zset_tree_step(struct zset_path *path, bool backward);
+
+/* Sweeps the leaf that has the item at `rank`, and the branches that begin with it. `move` sweeps an
+ * item, and returns where it is then. Returns the rank after the leaf. */
+size_t zset_tree_sweep(struct zset_tree *tree, size_t rank, struct memory_sweep *sweep,
+                       struct zset_item *(*move)(void *context, struct zset_item *item),
+                       void *context);
 
 /* Frees about `effort` nodes without reading any item, and returns true once none is left. Until
  * then the tree may only be drained further. */
