@@ -18,6 +18,9 @@ add_project_arguments(
 
 # The sanitizers see only what libc's allocator hands out.
 allocator = []
+if get_option('b_sanitize') == 'none'
+  add_project_arguments('-DSHOAL_SLABS', language: 'c')
+endif
 if get_option('b_sanitize') == 'none' and get_option('mimalloc')
   allocator = cc.find_library('mimalloc')
   add_project_arguments('-DSHOAL_MIMALLOC', language: 'c')

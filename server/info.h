@@ -50,6 +50,9 @@ void info_put_ratio(struct info *info, const char *name, double value, const cha
 /* Also as NAME_human. */
 void info_put_bytes(struct info *info, const char *name, int64_t value);
 
+void info_put_allocator(struct info *info, int64_t resident);
+void info_put_defrag_counts(struct info *info);
+
 void info_stats_section(struct info *info);
 void info_commands_section(struct info *info);
 void info_errors_section(struct info *info);

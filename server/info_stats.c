@@ -53,6 +53,7 @@ void info_stats_section(struct info *info) {
 #define PUT_KEYS(name) info_put(info, #name, (int64_t)keys.name);
     KEYSPACE_COUNTERS(PUT_KEYS)
     put_hub_counts(info);
+    info_put_defrag_counts(info);
     info_put(info, "total_net_repl_input_bytes", (int64_t)replication.input_bytes);
     info_put(info, "total_net_repl_output_bytes", (int64_t)replication.output_bytes);
     info_put(info, "migrate_cached_sockets",
@@ -127,6 +128,7 @@ void server_reset_statistics(struct server *server) {
     struct engine *engine = server->engine;
     tally_reset(engine);
     memset(engine->access.log.denials, 0, sizeof engine->access.log.denials);
+    defrag_reset_statistics(engine);
     aof_reset_statistics(server->aof);
     saver_reset_statistics(server->saver);
     for (unsigned i = 0; i < engine->shard_count; i++) {

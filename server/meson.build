@@ -10,6 +10,7 @@ server_sources = files(
   'exposition.c',
   'http.c',
   'info.c',
+  'info_defrag.c',
   'info_memory.c',
   'info_stats.c',
   'listeners.c',

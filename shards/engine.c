@@ -52,6 +52,7 @@ void engine_free(struct engine *engine) {
     for (unsigned i = 0; i < engine->shard_count; i++) {
         origin_free(&engine->origins[i]);
         blocking_drop_stalled(&engine->shards[i]);
+        keyspace_sweep_reset(&engine->shards[i].defrag.sweep);
         keyspace_free(&engine->shards[i].keyspace);
     }
     pthread_mutex_destroy(&engine->latency.lock);

@@ -12,6 +12,7 @@
 #include "shards/access.h"
 #include "shards/aging.h"
 #include "shards/commit.h"
+#include "shards/defrag.h"
 #include "shards/gate.h"
 #include "shards/interest.h"
 #include "shards/latency.h"
@@ -25,6 +26,7 @@ struct engine_host {
     void *context;
     int64_t (*clock)(void *context); /* Unix milliseconds */
     struct stopwatch stopwatch;      /* for statistics alone */
+    bool tidies_memory;              /* see defrag.h; a simulation could not replay that */
 
     /* Ends the sleep of a reactor. Any thread. */
     void (*wake)(void *context, unsigned reactor);
@@ -72,6 +74,7 @@ struct engine {
     /* See budget.c. */
     _Alignas(MEMORY_LINE) _Atomic int64_t used_memory;
     _Atomic int64_t peak_memory;
+    struct defrag defrag;
 
     _Alignas(MEMORY_LINE) _Atomic int64_t client_memory; /* see client_memory.c */
     _Alignas(MEMORY_LINE) struct aging_totals aging;
@@ -139,6 +142,7 @@ enum throttle_cause {
     THROTTLE_FOR_LOG = 2,
     THROTTLE_FOR_REPLICAS = 4,
     THROTTLE_FOR_MIGRATION = 8, /* spares writes that keep to a slot other than `throttled_slot` */
+    THROTTLE_FOR_DEFRAG = 16,
 };
 
 /* While throttled for any cause, clients' new writes wait as in a pause. It bounds what writes can

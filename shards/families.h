@@ -7,6 +7,7 @@
 #define SHARDS_FAMILIES(FAMILY) \
     FAMILY(acl_commands) \
     FAMILY(client_commands) \
+    FAMILY(defrag_commands) \
     FAMILY(hot_key_commands) \
     FAMILY(latency_commands) \
     FAMILY(monitor_commands) \

@@ -12,6 +12,7 @@ shards_sources = files(
   'client_commands.c',
   'client_memory.c',
   'commit.c',
+  'defrag.c',
   'deliver.c',
   'engine.c',
   'execute.c',

@@ -239,6 +239,7 @@ static struct reactors *create_group(const struct reactors_setup *setup) {
         .context = group,
         .clock = host_clock,
         .stopwatch = setup->stopwatch,
+        .tidies_memory = true,
         .wake = host_wake,
         .hold_others = host_hold_others,
         .release_others = host_release_others,

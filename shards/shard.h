@@ -35,6 +35,7 @@ struct shard {
     unsigned refreshed;
     struct aging aging;
     struct shard_alarm alarm;
+    struct defrag_share defrag;
     uint64_t captured_at; /* by the stopwatch: the end of the last slice of a snapshot */
 };
 

@@ -28,6 +28,9 @@ struct capture {
     void (*hand_over)(struct capture *capture, const struct object *object,
                       struct keyspace *target);
 
+    /* Whether it is in the middle of writing the object, whose blocks must then not move. */
+    bool (*holds)(const struct capture *capture, const struct object *object);
+
     /* Whether a step would do anything. If not, the snapshot wakes the shard when it would. */
     bool (*is_ready)(const struct capture *capture);
 

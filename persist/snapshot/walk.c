@@ -201,6 +201,10 @@ static void hand_over(struct capture *capture, const struct object *object,
     add_value(heir, value);
 }
 
+static bool holds(const struct capture *capture, const struct object *object) {
+    return find_value((const struct walk *)capture, object) != NULL;
+}
+
 static bool is_ready(const struct capture *capture) {
     const struct walk *walk = (const struct walk *)capture;
     const struct snapshot_value *value = next_value(walk);
@@ -234,7 +238,7 @@ struct snapshot_walks *snapshot_walks_create(struct keyspace *const *keyspaces, 
     for (size_t i = 0; i < count; i++) {
         struct walk *walk = &walks->members[i];
         *walk = (struct walk){
-            .capture = {preserve, keep_object, keep_table, hand_over, is_ready, step},
+            .capture = {preserve, keep_object, keep_table, hand_over, holds, is_ready, step},
             .group = walks,
             .keyspace = keyspaces[i],
             .selected = NO_DATABASE,
