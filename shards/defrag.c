@@ -2,7 +2,7 @@
  *
  * Under `maxmemory`, values of a new size take new pages while eviction only leaves gaps in the old
  * ones. Evicting more would not empty those, and a pass frees little before its end. So a pass
- * starts when it would gain a *margin*, and must end before pages have grown by another. While it is
+ * starts when it would gain a *margin*, and must end before the pages that it does not drain have grown by another. While it is
  * behind that pace, it takes all the time it can and clients' writes wait.
  *
  * `is_running` is the right to begin a pass, `pass` publishes its plain fields, and `sweepers`
@@ -83,7 +83,7 @@ static bool is_behind(struct engine *engine, struct memory_totals totals) {
     int64_t limit = budget_limit(engine);
     if (!limit || engine->gate.errors[GATE_STOPPING][0]) return false;
     double progress = (double)atomic_load(&defrag->swept) / (double)most(defrag->allocated, 1);
-    return (double)(totals.active - most(defrag->active, limit)) >
+    return (double)(totals.active - totals.draining - defrag->baseline) >
            (double)margin_of(limit, totals) * (1 + 7 * progress) / 8;
 }
 
@@ -109,9 +109,6 @@ static void join_pass(struct shard *shard, struct memory_totals totals, int64_t 
     if (!is_pass_due(shard->engine, totals, now) || atomic_exchange(&defrag->is_running, true))
         return;
     defrag->began_at = now;
-    defrag->active = totals.active;
-    defrag->allocated = totals.allocated;
-    atomic_store(&defrag->swept, 0);
     share->stage = DEFRAG_BEGINNING;
 }
 
@@ -130,6 +127,11 @@ static void step_in_beginning(struct shard *shard) {
     struct defrag *defrag = &shard->engine->defrag;
     if (!memory_begin_draining(PAGES_PER_STEP)) return;
     memory_flush();
+    struct memory_totals totals = memory_totals();
+    int64_t room = most(budget_limit(shard->engine) - totals.active, 0);
+    defrag->baseline = totals.active - totals.draining + room;
+    defrag->allocated = totals.allocated;
+    atomic_store(&defrag->swept, 0);
     atomic_store(&defrag->sweepers, shard->engine->shard_count);
     shard->defrag.pass = atomic_fetch_add(&defrag->pass, 1) + 1;
     shard->defrag.stage = DEFRAG_SWEEPING;
@@ -189,9 +191,11 @@ static bool step(struct shard *shard, int64_t now) {
 
 /* Slices. */
 
-/* Only a shard that the pass still waits for starts the throttle, so the pass's end stops it. */
+/* Returns whether to hurry. Only a shard that the pass still waits for starts the throttle, so the pass's end stops it. */
 static bool keep_pace(struct shard *shard) {
     if (shard->defrag.stage == DEFRAG_RESTING) return false;
+    if (shard->defrag.stage != DEFRAG_SWEEPING) /* these stages are short */
+        return is_near_limit(shard->engine, memory_totals());
     bool hurries = is_behind(shard->engine, memory_totals());
     set_throttle(shard->engine, hurries);
     return hurries;

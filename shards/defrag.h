@@ -22,7 +22,8 @@ struct defrag {
 
     /* Set by the shards that begin and end a pass. */
     int64_t began_at, milliseconds; /* the latter, of all that have ended */
-    int64_t active, allocated;      /* at its beginning */
+    int64_t allocated; /* at its beginning */
+    int64_t baseline; /* what the pages that are not draining may hold then */
 
     _Alignas(MEMORY_LINE) atomic_uint sweepers;
     _Atomic uint64_t swept; /* bytes */

@@ -167,7 +167,7 @@ struct memory_totals memory_totals(void) {
     if (!HAS_SLABS) return (struct memory_totals){taken, taken, .drainable = freed};
     struct slab_totals slabs = slab_totals();
     return (struct memory_totals){taken + (int64_t)slabs.taken, taken + (int64_t)slabs.touched,
-                                  (int64_t)page_idle_bytes(), (int64_t)slabs.drainable};
+                                  (int64_t)page_idle_bytes(), (int64_t)slabs.drainable, (int64_t)slabs.draining};
 }
 
 bool memory_begin_draining(size_t effort) {

@@ -24,7 +24,7 @@ struct slab {
 static struct slab slabs[SLAB_CLASSES];
 
 /* The sums of what the slabs have shown. Relaxed: they are gauges. */
-static struct { _Alignas(64) _Atomic size_t taken, touched, drainable; } totals;
+static struct { _Alignas(64) _Atomic size_t taken, touched, drainable, draining; } totals;
 
 _Thread_local struct slab_stack slab_stacks[SLAB_SMALL_CLASSES];
 
@@ -74,13 +74,15 @@ static void unlock(struct slab *slab) {
     show(&totals.touched, &slab->shown.touched, slab->touched);
     show(&totals.drainable, &slab->shown.drainable,
          spare_pages(slab) * slab->capacity * slab->size);
+    show(&totals.draining, &slab->shown.draining, slab->draining * slab->capacity * slab->size);
     pthread_mutex_unlock(&slab->lock);
 }
 
 struct slab_totals slab_totals(void) {
     return (struct slab_totals){atomic_load_explicit(&totals.taken, memory_order_relaxed),
                                 atomic_load_explicit(&totals.touched, memory_order_relaxed),
-                                atomic_load_explicit(&totals.drainable, memory_order_relaxed)};
+                                atomic_load_explicit(&totals.drainable, memory_order_relaxed),
+ atomic_load_explicit(&totals.draining, memory_order_relaxed)};
 }
 
 /* Pages. Their slab is locked. */

@@ -76,5 +76,6 @@ struct slab_totals {
     size_t taken;
     size_t touched;   /* of the pages that have blocks */
     size_t drainable; /* the pages that would be empty if all blocks were packed */
+    size_t draining;
 };
 struct slab_totals slab_totals(void);
