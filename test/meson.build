@@ -20,6 +20,7 @@ unit_tests = [
   'unit/test_replication.c',
   'unit/test_set.c',
   'unit/test_real.c',
+  'unit/test_slab.c',
   'unit/test_snapshot.c',
   'unit/test_socket.c',
   'unit/test_string.c',
