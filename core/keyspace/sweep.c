@@ -1,6 +1,5 @@
 #include "core/keyspace/sweep.h"
 
-#include "core/base/hash.h"
 #include "core/table/sweep.h"
 
 /* In the stack, it follows the key's name. */
@@ -66,7 +65,7 @@ static void step_in_value(const struct walk *walk) {
     char *end = sweep->waiting.data + sweep->waiting.length - sizeof key;
     memcpy(&key, end, sizeof key);
     struct bytes name = {end - key.length, key.length};
-    struct entry *entry = database_find(walk->keyspace->databases[key.database], hash_bytes(name), name);
+    struct entry *entry = database_find(walk->keyspace->databases[key.database], keyspace_hash(walk->keyspace, name), name);
     uint64_t moved = sweep->blocks.moved;
     bool is_done = !entry || entry->form != FORM_OBJECT || sweep_value(walk, entry);
     key.has_moved_some |= sweep->blocks.moved != moved;
@@ -86,15 +85,15 @@ bool keyspace_sweep_step(struct keyspace_sweep *sweep, struct keyspace *keyspace
             continue;
         }
         if (sweep->database >= keyspace->used_databases) return true;
-        sweep->position = table_sweep(&keyspace->databases[sweep->database]->table, sweep->position,
+        sweep->cursor = table_sweep(&keyspace->databases[sweep->database]->table, sweep->cursor,
                                       &sweep->blocks, sweep_entry, &walk);
-        sweep->database += sweep->position == 0;
+        sweep->database += sweep->cursor == 0;
     }
     return false;
 }
 
 void keyspace_sweep_reset(struct keyspace_sweep *sweep) {
-    sweep->database = sweep->position = 0;
+    sweep->database = sweep->cursor = 0;
     buffer_free(&sweep->waiting);
     buffer_free(&sweep->place.names[0]);
     buffer_free(&sweep->place.names[1]);

@@ -13,7 +13,7 @@ struct keyspace_sweep {
     uint64_t keys_skipped; /* as a snapshot was writing their values */
 
     unsigned database;
-    uint32_t position;
+    uint64_t cursor;
     struct buffer waiting;     /* a stack of the keys whose values take more steps */
     struct object_place place; /* in the value of the topmost */
 };

@@ -71,7 +71,7 @@ static bool large_sweep(struct object **object, struct object_place *place,
     *object = memory_sweep(sweep, *object);
     struct table *table = &((struct large *)*object)->table;
     do {
-        place->numbers[0] = table_sweep(table, (uint32_t)place->numbers[0], sweep, record_sweep, sweep);
+        place->numbers[0] = table_sweep(table, place->numbers[0], sweep, record_sweep, sweep);
     } while (place->numbers[0] && !memory_sweep_is_spent(sweep));
     return !place->numbers[0];
 }
