@@ -144,7 +144,11 @@ static void run_trial(int64_t chunk_option, int64_t depth, size_t value_count, u
     make_values(&trial);
     int64_t memory_before = memory_change();
     trial.list = list_create();
+    struct object_place place = {0};
     for (unsigned step = 0; step < 6000; step++) {
+        struct object *swept = &trial.list->object;
+        if (swept->class->sweep(&swept, &place, &(struct memory_sweep){0})) place.stage = 0;
+        trial.list = (struct list *)swept;
         change(&trial, step % 3000 < 2000);
         check_elements(&trial, step % 128 == 0 ? SIZE_MAX : 3);
         if (step % 4 == 0) check_chunks(&trial);
