@@ -13,7 +13,8 @@ void info_put_allocator(struct info *info, int64_t resident) {
     info_put(info, "allocator_allocated", totals.allocated);
     info_put(info, "allocator_active", totals.active);
     info_put(info, "allocator_resident", held);
-    put_excess(info, "allocator_frag_ratio", "allocator_frag_bytes", totals.active, totals.allocated);
+    put_excess(info, "allocator_frag_ratio", "allocator_frag_bytes", totals.active,
+               totals.allocated);
     put_excess(info, "allocator_rss_ratio", "allocator_rss_bytes", held, totals.active);
     put_excess(info, "rss_overhead_ratio", "rss_overhead_bytes", resident, held);
     info_put(info, "active_defrag_running", defrag_statistics(info->engine, info->now).percent);

@@ -2,8 +2,9 @@
  *
  * Under `maxmemory`, values of a new size take new pages while eviction only leaves gaps in the old
  * ones. Evicting more would not empty those, and a pass frees little before its end. So a pass
- * starts when it would gain a *margin*, and must end before the pages that it does not drain have grown by another. While it is
- * behind that pace, it takes all the time it can and clients' writes wait.
+ * starts when it would gain a *margin*, and must end before the pages that it does not drain have
+ * grown by another. While it is behind that pace, it takes all the time it can and clients' writes
+ * wait.
  *
  * `is_running` is the right to begin a pass, `pass` publishes its plain fields, and `sweepers`
  * hands them to the shard that ends it. The atomics are sequentially consistent: none is written
@@ -61,7 +62,8 @@ static bool is_pass_due(struct engine *engine, struct memory_totals totals, int6
         return true;
     /* Or the end of a long run of deletions would leave up to that much behind. */
     bool follows_up = now - atomic_load(&engine->defrag.ended_at) < FOLLOW_UP;
-    return config->activedefrag && gain >= config->active_defrag_ignore_bytes / (follows_up ? 8 : 1) &&
+    return config->activedefrag &&
+           gain >= config->active_defrag_ignore_bytes / (follows_up ? 8 : 1) &&
            waste_percent(gain, totals) >= (double)config->active_defrag_threshold_lower;
 }
 
@@ -144,13 +146,15 @@ static void step_in_sweeping(struct shard *shard) {
     int64_t effort = least(engine->config->active_defrag_max_scan_fields, GREATEST_EFFORT);
     bool is_wanted = engine->config->activedefrag || budget_limit(engine);
     uint64_t before = share->sweep.blocks.bytes;
-    bool is_done = !is_wanted || keyspace_sweep_step(&share->sweep, &shard->keyspace, (size_t)effort);
+    bool is_done =
+        !is_wanted || keyspace_sweep_step(&share->sweep, &shard->keyspace, (size_t)effort);
     atomic_fetch_add(&engine->defrag.swept, share->sweep.blocks.bytes - before);
     if (!is_done) return;
     keyspace_sweep_reset(&share->sweep);
     memory_flush();
     share->stuck = 0;
-    share->stage = atomic_fetch_sub(&engine->defrag.sweepers, 1) == 1 ? DEFRAG_ENDING : DEFRAG_RESTING;
+    share->stage =
+        atomic_fetch_sub(&engine->defrag.sweepers, 1) == 1 ? DEFRAG_ENDING : DEFRAG_RESTING;
 }
 
 static void step_in_ending(struct shard *shard, int64_t now) {
@@ -181,17 +185,25 @@ static bool step(struct shard *shard, int64_t now) {
         share->release_at = 0;
     }
     switch (share->stage) {
-    case DEFRAG_RESTING: return false;
-    case DEFRAG_BEGINNING: step_in_beginning(shard); break;
-    case DEFRAG_SWEEPING: step_in_sweeping(shard); break;
-    case DEFRAG_ENDING: step_in_ending(shard, now); break;
+    case DEFRAG_RESTING:
+        return false;
+    case DEFRAG_BEGINNING:
+        step_in_beginning(shard);
+        break;
+    case DEFRAG_SWEEPING:
+        step_in_sweeping(shard);
+        break;
+    case DEFRAG_ENDING:
+        step_in_ending(shard, now);
+        break;
     }
     return true;
 }
 
 /* Slices. */
 
-/* Returns whether to hurry. Only a shard that the pass still waits for starts the throttle, so the pass's end stops it. */
+/* Returns whether to hurry. Only a shard that the pass still waits for starts the throttle, so the
+ * pass's end stops it. */
 static bool keep_pace(struct shard *shard) {
     if (shard->defrag.stage == DEFRAG_RESTING) return false;
     if (shard->defrag.stage != DEFRAG_SWEEPING) /* these stages are short */
@@ -203,9 +215,11 @@ static bool keep_pace(struct shard *shard) {
 
 static int64_t slice_for(const struct shard *shard, const struct batch *batch, bool hurries) {
     size_t jobs = part_job_count(&batch->parts[shard->index]) + part_job_count(&batch->late);
-    int64_t slice = hurries ? LONGEST_SLICE : least(SHORTEST_SLICE + SLICE_PER_JOB * (int64_t)jobs, LONGEST_SLICE);
+    int64_t slice = hurries ? LONGEST_SLICE
+                            : least(SHORTEST_SLICE + SLICE_PER_JOB * (int64_t)jobs, LONGEST_SLICE);
     /* Shards that are lent work one after the other. */
-    return shard_set_has(&batch->lent, shard->index) ? slice / shard_set_count(&batch->lent) : slice;
+    return shard_set_has(&batch->lent, shard->index) ? slice / shard_set_count(&batch->lent)
+                                                     : slice;
 }
 
 /* Returns when the next slice is due. */
@@ -240,7 +254,8 @@ void defrag_work(struct shard *shard, const struct batch *batch) {
     if (!engine->host.tidies_memory) return;
     struct memory_totals totals = memory_totals();
     if (share->stage == DEFRAG_RESTING) join_pass(shard, totals, batch->time);
-    if (totals.idle > KEPT_IDLE && !share->release_at) share->release_at = batch->time + RELEASE_DELAY;
+    if (totals.idle > KEPT_IDLE && !share->release_at)
+        share->release_at = batch->time + RELEASE_DELAY;
     share->due = share->release_at;
     if (is_release_due(share, batch->time) || must_release(engine, totals))
         share->due = work(shard, batch, OWN_PERCENT);

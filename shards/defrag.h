@@ -22,8 +22,8 @@ struct defrag {
 
     /* Set by the shards that begin and end a pass. */
     int64_t began_at, milliseconds; /* the latter, of all that have ended */
-    int64_t allocated; /* at its beginning */
-    int64_t baseline; /* what the pages that are not draining may hold then */
+    int64_t allocated;              /* at its beginning */
+    int64_t baseline;               /* what the pages that are not draining may hold then */
 
     _Alignas(MEMORY_LINE) atomic_uint sweepers;
     _Atomic uint64_t swept; /* bytes */
@@ -38,8 +38,8 @@ struct defrag_share {
     int64_t due;        /* when it next has work, or 0 */
     int64_t release_at; /* when it is to return empty pages, or 0 */
     bool purges;
-    int64_t credit;     /* nanoseconds that it may work */
-    uint64_t stamp;     /* by the stopwatch: when that was last added to */
+    int64_t credit; /* nanoseconds that it may work */
+    uint64_t stamp; /* by the stopwatch: when that was last added to */
 };
 
 /* One slice, if there is anything to do. It sets the shard's `due`. */

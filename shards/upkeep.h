@@ -1,6 +1,6 @@
-/* A shard's own work: expiry, freeing, eviction, defragmenting and snapshots. It is done in slices, at a ticket
- * and by that ticket's time, so that it has a place in the one history like any command. When no
- * client sends the shard anything, its reactor sends it an empty batch. */
+/* A shard's own work: expiry, freeing, eviction, defragmenting and snapshots. It is done in slices,
+ * at a ticket and by that ticket's time, so that it has a place in the one history like any
+ * command. When no client sends the shard anything, its reactor sends it an empty batch. */
 #pragma once
 
 #include "shards/shard.h"

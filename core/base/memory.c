@@ -167,7 +167,8 @@ struct memory_totals memory_totals(void) {
     if (!HAS_SLABS) return (struct memory_totals){taken, taken, .drainable = freed};
     struct slab_totals slabs = slab_totals();
     return (struct memory_totals){taken + (int64_t)slabs.taken, taken + (int64_t)slabs.touched,
-                                  (int64_t)page_idle_bytes(), (int64_t)slabs.drainable, (int64_t)slabs.draining};
+                                  (int64_t)page_idle_bytes(), (int64_t)slabs.drainable,
+                                  (int64_t)slabs.draining};
 }
 
 bool memory_begin_draining(size_t effort) {
@@ -183,12 +184,12 @@ bool memory_end_draining(size_t effort, int64_t *stuck) {
 bool memory_should_move(struct memory_sweep *sweep, const void *block) {
     if (!block) return false;
     size_t size = memory_size(block);
-    bool moves = is_in_slab(block) ? slab_label(block) & SLAB_DRAINING
-                                   : !HAS_SLABS && size <= SLAB_LARGEST;
+    bool moves =
+        is_in_slab(block) ? slab_label(block) & SLAB_DRAINING : !HAS_SLABS && size <= SLAB_LARGEST;
     sweep->bytes += size;
     sweep->moved += moves;
     sweep->left += !moves;
-    sweep->effort += moves ? 4 + size / 128 : 1;
+    sweep->effort += moves ? 12 + size / 64 : 1;
     return moves;
 }
 

@@ -45,7 +45,7 @@ struct memory_totals {
     int64_t active;    /* that, and the gaps in the pages that hold it */
     int64_t idle;      /* empty pages that are resident */
     int64_t drainable; /* what draining could take off `active` */
-    int64_t draining; /* the part of `active` that is being drained */
+    int64_t draining;  /* the part of `active` that is being drained */
 };
 struct memory_totals memory_totals(void);
 

@@ -82,7 +82,7 @@ struct slab_totals slab_totals(void) {
     return (struct slab_totals){atomic_load_explicit(&totals.taken, memory_order_relaxed),
                                 atomic_load_explicit(&totals.touched, memory_order_relaxed),
                                 atomic_load_explicit(&totals.drainable, memory_order_relaxed),
- atomic_load_explicit(&totals.draining, memory_order_relaxed)};
+                                atomic_load_explicit(&totals.draining, memory_order_relaxed)};
 }
 
 /* Pages. Their slab is locked. */

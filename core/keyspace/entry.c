@@ -1,8 +1,28 @@
 #include "core/keyspace/entry.h"
 
+#include <stdatomic.h>
+
 #include "core/base/check.h"
 #include "core/base/integer.h"
 #include "core/base/memory.h"
+
+/* A bit for each size of block in which an entry has ever had a value as long as a pointer.
+ * Relaxed: whoever reads it for an entry has been handed that entry since. */
+static _Atomic uint64_t sizes_with_pointers;
+
+static uint64_t size_bit(const struct entry *entry) {
+    size_t step = memory_size(entry) / 8;
+    return (uint64_t)1 << (step < 63 ? step : 63);
+}
+
+bool entry_may_have_object(const struct entry *entry) {
+    return atomic_load_explicit(&sizes_with_pointers, memory_order_relaxed) & size_bit(entry);
+}
+
+static inline void note_size(const struct entry *entry, size_t value_length) {
+    if (value_length == sizeof(void *) && !entry_may_have_object(entry))
+        atomic_fetch_or_explicit(&sizes_with_pointers, size_bit(entry), memory_order_relaxed);
+}
 
 struct entry *entry_create(struct bytes key, int64_t deadline, size_t value_length) {
     CHECK(value_length <= ENTRY_INLINE_MAX);
@@ -18,6 +38,7 @@ struct entry *entry_create(struct bytes key, int64_t deadline, size_t value_leng
     if (key.length >= ENTRY_LONG_KEY)
         next = mempcpy(next, &(uint64_t){key.length}, sizeof(uint64_t));
     memcpy(next, key.data, key.length);
+    note_size(entry, value_length);
     return entry;
 }
 
@@ -35,6 +56,7 @@ struct entry *entry_reshape(struct entry *entry, int64_t deadline, size_t value_
             memmove(entry->data + sizeof deadline, entry->data, moved);
         entry->has_deadline = has_deadline;
         entry->value_length = value_length;
+        note_size(entry, value_length);
     }
     if (has_deadline) memcpy(entry->data, &deadline, sizeof deadline);
     return entry;

@@ -88,6 +88,10 @@ static inline struct entry *entry_splice(struct entry *entry, size_t offset, siz
     return added < removed ? entry_reshape(entry, entry_deadline(entry), length) : entry;
 }
 
+/* False only if it is not in FORM_OBJECT. It goes by the size of the entry's block, and does not
+ * read the entry. */
+bool entry_may_have_object(const struct entry *entry);
+
 /* What TYPE and OBJECT ENCODING answer. */
 const char *entry_type_name(enum value_type type);
 const char *entry_encoding(const struct entry *entry);

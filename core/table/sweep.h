@@ -6,11 +6,19 @@
 
 enum { TABLE_SWEEP_BUCKETS = 8 };
 
-/* Sweeps that many buckets at most, from `cursor` on, and with the first of a segment the table's
- * own blocks. Returns the next cursor: a sweep starts and ends at 0. One that the table's growing
- * or shrinking interrupts may miss some items, or meet them twice.
- *
- * `move` returns where an item is afterwards, and must not change the table. If it is NULL the
- * items are left alone. */
+/* For items that may point to other blocks. Reading an item is most of the cost of a sweep, so
+ * `must_read` is asked about each beforehand. Neither may change the table. */
+struct table_sweeper {
+    bool (*must_read)(struct table_sweeper *sweeper, const void *item, bool moves);
+    void (*read)(struct table_sweeper *sweeper, void *item, bool has_moved);
+};
+
+/* Sweeps the items of that many buckets at most, from `cursor` on, and with the first of a segment
+ * the table's own blocks. Returns the next cursor: a sweep starts and ends at 0. One that the
+ * table's growing or shrinking interrupts may miss some items, or meet them twice. `sweeper` may be
+ * NULL. */
 uint64_t table_sweep(struct table *table, uint64_t cursor, struct memory_sweep *sweep,
-                     void *(*move)(void *context, void *item), void *context);
+                     struct table_sweeper *sweeper);
+
+/* The same for a whole segment of an undivided table, but the items stay where they are. */
+uint64_t table_sweep_segment(struct table *table, uint64_t cursor, struct memory_sweep *sweep);

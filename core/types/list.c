@@ -13,9 +13,12 @@ static bool sweep_list(struct object **object, struct object_place *place,
                        struct memory_sweep *sweep);
 
 /* The first two differ only in name. */
-static const struct object_class listpack_class = {"listpack", release, duplicate, memory, sweep_list};
-static const struct object_class quicklist_class = {"quicklist", release, duplicate, memory, sweep_list};
-static const struct object_class bookmarked_class = {"quicklist", release, duplicate, memory, sweep_list};
+static const struct object_class listpack_class = {"listpack", release, duplicate, memory,
+                                                   sweep_list};
+static const struct object_class quicklist_class = {"quicklist", release, duplicate, memory,
+                                                    sweep_list};
+static const struct object_class bookmarked_class = {"quicklist", release, duplicate, memory,
+                                                     sweep_list};
 
 /* A quicklist that is being swept in steps. Finding its place by an index would take too long. */
 struct bookmarked {
@@ -25,7 +28,8 @@ struct bookmarked {
 
 /* NULL for a list without one. */
 static struct list_chunk **bookmark_of(struct list *list) {
-    return list->object.class == &bookmarked_class ? &((struct bookmarked *)list)->next_swept : NULL;
+    return list->object.class == &bookmarked_class ? &((struct bookmarked *)list)->next_swept
+                                                   : NULL;
 }
 
 /* `list-max-listpack-size` is a count if positive, and from -1 to -5 a size of 4 to 64 KiB. */
@@ -150,7 +154,8 @@ void list_free(struct list *list) {
 static struct object *duplicate(const struct object *object) {
     const struct list *list = (const struct list *)object;
     const struct object_class *class = object->class;
-    struct list *copy = allocate_list(class == &bookmarked_class ? &quicklist_class : class, list->count);
+    struct list *copy =
+        allocate_list(class == &bookmarked_class ? &quicklist_class : class, list->count);
     struct list_chunk *target = &copy->first;
     for (const struct list_chunk *chunk = &list->first;; chunk = chunk->next) {
         copy_contents(target, chunk);

@@ -62,16 +62,12 @@ static size_t large_memory(const struct object *object, size_t samples) {
     return memory_size(large) + table_memory(&large->table) + records;
 }
 
-static void *record_sweep(void *sweep, void *record) {
-    return memory_sweep(sweep, record);
-}
-
 static bool large_sweep(struct object **object, struct object_place *place,
                         struct memory_sweep *sweep) {
     *object = memory_sweep(sweep, *object);
     struct table *table = &((struct large *)*object)->table;
     do {
-        place->numbers[0] = table_sweep(table, place->numbers[0], sweep, record_sweep, sweep);
+        place->numbers[0] = table_sweep(table, place->numbers[0], sweep, NULL);
     } while (place->numbers[0] && !memory_sweep_is_spent(sweep));
     return !place->numbers[0];
 }

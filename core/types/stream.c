@@ -253,4 +253,5 @@ static size_t measure_stream(const struct object *object, size_t samples) {
            stream_groups_memory(stream);
 }
 
-const struct object_class stream_class = {"stream", release_stream, clone_stream, measure_stream, stream_sweep};
+const struct object_class stream_class = {"stream", release_stream, clone_stream, measure_stream,
+                                          stream_sweep};

@@ -56,7 +56,8 @@ static struct stream_named *move_item(struct stream_index *index, struct stream_
 
 static void sweep_group(struct stream *stream, struct bytes name, struct memory_sweep *sweep) {
     unsigned count;
-    struct stream_named *record = stream_index_sweep(&stream->groups, STREAM_NAME(name), sweep, &count);
+    struct stream_named *record =
+        stream_index_sweep(&stream->groups, STREAM_NAME(name), sweep, &count);
     if (!memory_should_move(sweep, record->item)) return;
     record = move_item(&stream->groups, *record);
     ((struct stream_group *)record->item)->name = record->name;
@@ -65,13 +66,15 @@ static void sweep_group(struct stream *stream, struct bytes name, struct memory_
 static void sweep_consumer(struct stream_group *group, struct bytes name,
                            struct memory_sweep *sweep) {
     unsigned count;
-    struct stream_named *record = stream_index_sweep(&group->consumers, STREAM_NAME(name), sweep, &count);
+    struct stream_named *record =
+        stream_index_sweep(&group->consumers, STREAM_NAME(name), sweep, &count);
     struct stream_consumer *consumer = record->item;
     if (consumer->pending.count > MOVABLE_PENDING || !memory_should_move(sweep, consumer)) return;
     record = move_item(&group->consumers, *record);
     consumer = record->item;
     consumer->name = record->name;
-    for (struct stream_pending *pending = NULL; (pending = stream_pending_next(group, consumer, pending));)
+    for (struct stream_pending *pending = NULL;
+         (pending = stream_pending_next(group, consumer, pending));)
         pending->consumer = consumer;
     sweep->effort += SEARCH_EFFORT * consumer->pending.count;
 }

@@ -134,7 +134,7 @@ static bool sweep_zset(struct object **object, struct object_place *place,
             continue;
         }
         *rank = UINT64_MAX;
-        *position = table_sweep(&zset->table, *position, sweep, NULL, NULL);
+        *position = table_sweep_segment(&zset->table, *position, sweep);
         if (!*position) return true;
     } while (!memory_sweep_is_spent(sweep));
     return false;

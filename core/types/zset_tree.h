@@ -40,8 +40,8 @@ size_t zset_tree_count_below(const struct zset_tree *tree, const struct zset_bou
 struct zset_item *zset_tree_seek(const struct zset_tree *tree, size_t rank, struct zset_path *path);
 struct zset_item *zset_tree_step(struct zset_path *path, bool backward);
 
-/* Sweeps the leaf that has the item at `rank`, and the branches that begin with it. `move` sweeps an
- * item, and returns where it is then. Returns the rank after the leaf. */
+/* Sweeps the leaf that has the item at `rank`, and the branches that begin with it. `move` sweeps
+ * an item, and returns where it is then. Returns the rank after the leaf. */
 size_t zset_tree_sweep(struct zset_tree *tree, size_t rank, struct memory_sweep *sweep,
                        struct zset_item *(*move)(void *context, struct zset_item *item),
                        void *context);

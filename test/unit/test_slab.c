@@ -112,7 +112,8 @@ static void *trade(void *seed) {
     struct random random = {(uintptr_t)seed};
     for (unsigned i = 0; i < 60000; i++) {
         size_t size = 8 + random_below(&random, i % 64 ? 200 : 20000);
-        uint32_t *other = atomic_exchange(&shared[random_below(&random, COUNT_OF(shared))], make(size));
+        uint32_t *other =
+            atomic_exchange(&shared[random_below(&random, COUNT_OF(shared))], make(size));
         if (other) drop(other);
         int64_t stuck = 0;
         if (i % 1000 == 0) slab_begin_draining(10);
