@@ -4,6 +4,7 @@
 
 #include "core/base/hash.h"
 #include "core/base/link.h"
+#include "core/keyspace/sweep.h"
 #include "persist/snapshot/output.h"
 #include "persist/snapshot/walk.h"
 #include "test/rdb/store.h"
@@ -15,6 +16,7 @@ struct rig {
     struct snapshot_target target;
     struct config config;
     struct keyspace keyspaces[SHARDS], *held[SHARDS];
+    struct keyspace_sweep sweeps[SHARDS];
     struct command_table *commands;
     struct random random;
     int64_t now;
@@ -72,6 +74,7 @@ static void rig_free(struct rig *rig) {
     cr_assert_eq(rig->used_memory, 0);
     snapshot_queue_free(&rig->queue);
     for (unsigned i = 0; i < SHARDS; i++) keyspace_free(rig->held[i]);
+    for (unsigned i = 0; i < SHARDS; i++) keyspace_sweep_reset(&rig->sweeps[i]);
     command_table_free(rig->commands);
     config_free(&rig->config);
     buffer_free(&rig->line);
@@ -249,6 +252,9 @@ static void look_after(struct rig *rig, struct keyspace *keyspace) {
     if (keyspace->capture) keyspace->capture->step(keyspace->capture, rig->now);
     keyspace_expire_due(keyspace, rig->now, 8);
     keyspace_collect(keyspace, 8);
+    /* Under a sanitizer this moves every block that it meets. */
+    struct keyspace_sweep *sweep = &rig->sweeps[keyspace - rig->keyspaces];
+    if (keyspace_sweep_step(sweep, keyspace, 100)) keyspace_sweep_reset(sweep);
 }
 
 static void finish(struct rig *rig, unsigned changes_per_step) {
