@@ -13,11 +13,13 @@ import time
 from pathlib import Path
 
 from bench.harness import DEFAULT_SERVERS, SERVERS_HELP, Server, load_result, serving
+from tools.resp import Error
 
 MIB = 1 << 20
 KEY_OVERHEAD = 30  # bytes beside a value; it decides only how many are written
 TENS = 200_000  # of keys
-PATIENCE = 60  # seconds
+PATIENCE = 30  # seconds
+RECOVERY = "seconds to a quarter"
 WINDOW = 0.1  # seconds of load that give one percentile
 
 
@@ -54,15 +56,18 @@ def thin_out(server: Server) -> int:
 
 
 def recovery(program: str, shards: int) -> dict[str, float]:
-    with serving(program, "--activedefrag", "yes", shards=shards) as server:
+    with serving(program, shards=shards) as server:
+        reply = server.client()("CONFIG", "SET", "activedefrag", "yes")
+        if isinstance(reply, Error):  # as in Debian's Redis
+            print(f"{program} runs without activedefrag: {reply.text}", file=sys.stderr)
         full = thin_out(server)
         start = time.monotonic()
         while status(server, "VmRSS") > full / 4 and time.monotonic() - start < PATIENCE:
             time.sleep(0.01)
         seconds = time.monotonic() - start
         time.sleep(max(0, min(5, 25 - seconds)))
-        return {f"seconds to a quarter (at most {PATIENCE})": seconds,
-                "resident afterwards / before": status(server, "VmRSS") / full}
+        figures = {"resident afterwards / before": status(server, "VmRSS") / full}
+        return figures | ({RECOVERY: seconds} if seconds < PATIENCE else {})
 
 
 def latency(program: str, shards: int, connections: int) -> dict[str, float]:
@@ -86,8 +91,10 @@ def latency(program: str, shards: int, connections: int) -> dict[str, float]:
 def measure(arguments: argparse.Namespace, program: str) -> dict[str, float]:
     if arguments.what == "shift":
         return shift(program, arguments.shards, arguments.limit * MIB, arguments.sizes)
-    return (recovery(program, arguments.shards) | latency(program, arguments.shards, 1)
-            | latency(program, arguments.shards, 64))
+    figures = recovery(program, arguments.shards)
+    for connections in [1, 64] if RECOVERY in figures else []:
+        figures |= latency(program, arguments.shards, connections)
+    return figures
 
 
 def main() -> int:
@@ -103,8 +110,9 @@ def main() -> int:
 
     columns = [measure(arguments, program) for program in arguments.servers]
     print(f"{'':36}" + "".join(f"{Path(name).name:>20}" for name in arguments.servers))
-    for name in columns[0]:
-        cells = (f"{column[name]:20,.{3 if column[name] < 100 else 0}f}" for column in columns)
+    for name in dict.fromkeys(name for column in columns for name in column):
+        cells = (f"{column[name]:20,.{3 if column[name] < 100 else 0}f}" if name in column
+                 else f"{'-':>20}" for column in columns)
         print(f"{name:36}" + "".join(cells))
     return 0
 

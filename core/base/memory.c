@@ -163,8 +163,9 @@ const char *memory_allocator(void) {
 
 struct memory_totals memory_totals(void) {
     int64_t taken = atomic_load_explicit(&others.taken, memory_order_relaxed);
-    int64_t freed = atomic_load_explicit(&others.freed, memory_order_relaxed);
-    if (!HAS_SLABS) return (struct memory_totals){taken, taken, .drainable = freed};
+    if (!HAS_SLABS)
+        return (struct memory_totals){
+            taken, taken, .drainable = atomic_load_explicit(&others.freed, memory_order_relaxed)};
     struct slab_totals slabs = slab_totals();
     return (struct memory_totals){taken + (int64_t)slabs.taken, taken + (int64_t)slabs.touched,
                                   (int64_t)page_idle_bytes(), (int64_t)slabs.drainable,

@@ -425,7 +425,11 @@ void zset_tree_set_score(struct zset_tree *tree, struct zset_item *item, double 
     descend(tree, &new_bound, &new_path);
 
     old_path.indexes[0] = leaf_index_of(old_leaf, item);
-    if (remove_along(tree, &old_path, 1)) descend(tree, &new_bound, &new_path);
+    unsigned height = tree->height;
+    if (remove_along(tree, &old_path, 1))
+        descend(tree, &new_bound, &new_path);
+    else
+        CHECK(tree->height == height);
     item->score = score;
     insert_along(tree, &new_path, &new_bound, item);
 }
