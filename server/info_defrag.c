@@ -3,7 +3,7 @@
 
 static void put_excess(struct info *info, const char *ratio_name, const char *bytes_name,
                        int64_t whole, int64_t part) {
-    info_put_ratio(info, ratio_name, (double)whole / (double)part, "");
+    info_put_ratio(info, ratio_name, info_ratio(whole, part), "");
     info_put(info, bytes_name, whole - part);
 }
 
