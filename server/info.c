@@ -183,7 +183,7 @@ static void memory_section(struct info *info) {
     info_put(info, "mem_clients_normal", memory.clients);
     info_put(info, "mem_aof_buffer", memory.aof);
     info_put_text(info, "mem_allocator", memory_allocator());
-    info_put_allocator(info, resident);
+    info_put_allocator(info, memory.resident);
     info_put(info, "lazyfree_pending_objects", pending);
     info_put(info, "lazyfreed_objects", freed);
 }

@@ -76,7 +76,8 @@ def test_the_doctor_names_each_problem_only_while_it_is_there(start_server):
 
 def test_malloc_stats_is_the_report_of_the_allocator_in_use(client3):
     report = client3("MEMORY", "MALLOC-STATS")
-    expected = {"mimalloc": "committed:", "libc": "<malloc"}[client3.info()["mem_allocator"]]
+    allocator = client3.info()["mem_allocator"].removeprefix("slabs+")
+    expected = {"mimalloc": "committed:", "libc": "<malloc"}[allocator]
     assert isinstance(report, Verbatim) and expected in as_text(report)
 
 

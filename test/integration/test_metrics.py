@@ -242,8 +242,8 @@ def test_protected_mode_keeps_outsiders_from_the_metrics(start_server, port):
     wait_until(lambda: status_from(OUTSIDE) == "200")
 
 
-# Of Redis's forks, I/O threads, sampled expiry and allocator, or of what is not counted here.
-NOT_EXPORTED = re.compile(r"redis_(allocator_|defrag_|io_threaded_|module_fork_|\w+_cow_size|"
+# Of Redis's forks, I/O threads and sampled expiry, or of what is not counted here.
+NOT_EXPORTED = re.compile(r"redis_(io_threaded_|module_fork_|\w+_cow_size|"
                           r"cpu_\w+_main_thread|expired_(stale|time_cap)|slave_expires_tracked|"
                           r"dump_payload_sanitizations|migrate_cached|total_writes_processed)")
 
