@@ -133,10 +133,6 @@ static const char *set_values(const struct call *call, struct config *config,
         if (!option_set(option, config, call->argv[i + 1], error)) return parameter_name(parameter);
         if (is_maxmemory(option))
             config->maxmemory = process_memory_share(config->maxmemory_setting);
-        if (option_is_unmet(option, config)) {
-            buffer_format(error, "this option is not supported yet");
-            return parameter_name(parameter);
-        }
     }
     return NULL;
 }

@@ -82,10 +82,8 @@ static void log_command(struct call *call) {
 
 /* tools/reference.py writes docs/options.md from this. */
 static void list_options(struct call *call) {
-    static const char *const statuses[] = {[OPTION_WORKS] = "works",
-                                           [OPTION_MOOT] = "moot",
-                                           [OPTION_UNBUILT] = "unbuilt",
-                                           [OPTION_REFUSED] = "refused"};
+    static const char *const statuses[] = {
+        [OPTION_WORKS] = "works", [OPTION_MOOT] = "moot", [OPTION_REFUSED] = "refused"};
     static const char *const changes[] = {[OPTION_LIVE] = "live",
                                           [OPTION_FIXED] = "fixed",
                                           [OPTION_PROTECTED] = "protected",

@@ -47,7 +47,6 @@ These are all the options of the server. [configuration.md](configuration.md) sa
 - *At start*: only for the file and the command line."""
 
 CHANGES = {"live": "", "fixed": "*Fixed.*", "protected": "*Protected.*", "at-start": "*At start.*"}
-UNBUILT = {"unbuilt": "It is ignored, with a warning.", "refused": "The server does not start."}
 
 
 def fields_of(reply: Reply) -> dict[str, Any]:
@@ -167,14 +166,14 @@ def read_options(client: Client) -> list[dict[str, Any]]:
 def options_page(client: Client) -> str:
     topics: dict[str, list[list[str]]] = {}
     reasons: dict[str, list[str]] = {}
-    unbuilt = []
+    refused = []
     for option in read_options(client):
         if option["status"] == "works":
             topics.setdefault(topic(option), []).append(option_cells(option))
         elif option["status"] == "moot":
             reasons.setdefault(sentence(option["help"]), []).append(names(option))
         else:
-            unbuilt.append([names(option), sentence(option["help"]), UNBUILT[option["status"]]])
+            refused.append([names(option), sentence(option["help"])])
 
     sections = {title: table(["Option", "Default", "Meaning"], rows)
                 for title, rows in topics.items()}
@@ -182,10 +181,8 @@ def options_page(client: Client) -> str:
         "A valid value is accepted, and the log gives the reason why it changes nothing.\n\n"
         + table(["Options", "Reason"],
                 [[", ".join(options), reason] for reason, options in reasons.items()]))
-    if unbuilt:
-        sections["Not supported"] = (
-            "A value that asks for nothing, such as the default, is accepted. `CONFIG SET` refuses "
-            "any other.\n\n" + table(["Option", "Meaning", "Given at the start"], unbuilt))
+    sections["Not supported"] = ("The server does not start with these.\n\n"
+                                 + table(["Option", "Reason"], refused))
     return page("Options", OPTIONS_PREFACE, sections)
 
 

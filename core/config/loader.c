@@ -199,14 +199,12 @@ static void format_option(struct buffer *text, struct config_loader_place place,
 bool config_loader_check(struct config_loader *loader) {
     for (size_t i = 0; i < OPTION_COUNT; i++) {
         const struct option *option = &option_table[i];
-        if (option->status != OPTION_REFUSED || !option_is_unmet(option, loader->config)) continue;
+        if (option->status != OPTION_REFUSED || !loader->set_at[i].source) continue;
         format_option(&loader->error, loader->set_at[i], option);
-        if (i == OPTION_ID_loadmodule)
-            return value_fail(&loader->error,
-                              " is not supported yet: Shoal runs no modules, and ignoring it "
-                              "could lose data; remove it to run without it");
-        return value_fail(&loader->error, " is not supported yet, and ignoring it could lose data "
-                                          "or open access; remove it to run without it");
+        return value_fail(&loader->error,
+                          " is not supported: %s, and ignoring it could lose data; remove it to "
+                          "run without it",
+                          option->help);
     }
     if (loader->config->cluster_enabled && loader->config->replicaof.host[0]) {
         format_place(&loader->error, loader->set_at[OPTION_ID_replicaof]);
@@ -235,10 +233,6 @@ void config_loader_finish(struct config_loader *loader,
         if (given && option->status == OPTION_MOOT) {
             buffer_format(&message, " has no effect in Shoal: %s", option->help);
             report(LOG_LEVEL_NOTICE, message.data);
-        } else if (given && option_is_unmet(option, loader->config)) {
-            option_reset(option, loader->config);
-            buffer_format(&message, " is not supported yet and is ignored");
-            report(LOG_LEVEL_WARNING, message.data);
         } else if (given && holds_legacy_text(option, loader->config)) {
             buffer_format(&message, " is not UTF-8; its bytes are used as they are, so the same "
                                     "text in UTF-8 will not match it");

@@ -53,10 +53,6 @@ static void clear(const struct option *option, struct config *config) {
     memset(field_of(option, config), 0, option->size);
 }
 
-static bool is_built(const struct option *option) {
-    return option->status == OPTION_WORKS || option->status == OPTION_MOOT;
-}
-
 const struct option *option_find(struct bytes name) {
     for (const struct option *option = option_table; option < option_table + OPTION_COUNT; option++)
         if (bytes_is(name, option->name) || (option->alias && bytes_is(name, option->alias)))
@@ -122,25 +118,6 @@ void option_copy(const struct option *option, struct config *config, const struc
     clear(option, config);
     memcpy(field_of(option, config), field_in(option, source), option->size);
     if (option->type->unshare) option->type->unshare(field_of(option, config));
-}
-
-/* Whether the option has the value that `text` is one way to write. */
-static bool has_value(const struct option *option, const struct config *config, const char *text) {
-    struct config other = {0};
-    struct buffer ours = {0}, theirs = {0};
-    set_from_row(option, &other, text);
-    option_format(option, config, &ours);
-    option_format(option, &other, &theirs);
-    bool same = bytes_equal(buffer_bytes(&ours), buffer_bytes(&theirs));
-    buffer_free(&ours);
-    buffer_free(&theirs);
-    clear(option, &other);
-    return same;
-}
-
-bool option_is_unmet(const struct option *option, const struct config *config) {
-    return !is_built(option) && !has_value(option, config, option->initial) &&
-           !(option->off && has_value(option, config, option->off));
 }
 
 void config_init(struct config *config) {

@@ -11,8 +11,7 @@
 enum option_status {
     OPTION_WORKS,
     OPTION_MOOT,    /* it has no meaning here: any valid value is accepted, with a notice */
-    OPTION_UNBUILT, /* a value that asks for something is dropped, with a warning */
-    OPTION_REFUSED, /* unbuilt, and dropping such a value could lose data or open access */
+    OPTION_REFUSED, /* the server does not start with it: ignoring it could lose data */
 };
 
 enum option_change {
@@ -36,7 +35,6 @@ struct option {
     /* The extras of a row. */
     const char *alias; /* an older name */
     const char *zero;  /* a word that stands for the number 0 */
-    const char *off;   /* a value that, like the default, asks for nothing of an unbuilt option */
     bool secret;
     /* It is fixed, but CONFIG SET takes its present value. A tool that writes back all of CONFIG
      * GET knows to skip Redis's fixed options, and cannot know ours. */
@@ -75,6 +73,3 @@ void option_reset(const struct option *option, struct config *config);
 
 /* Gives the option in `config` the value that it has in `source`. */
 void option_copy(const struct option *option, struct config *config, const struct config *source);
-
-/* Whether the option is not built and its value asks for something. */
-bool option_is_unmet(const struct option *option, const struct config *config);

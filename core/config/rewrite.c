@@ -206,8 +206,7 @@ static void find_changes(struct rewrite *rewrite) {
     struct buffer wanted = {0}, written = {0};
     for (enum option_id id = 0; id < OPTION_COUNT; id++) {
         const struct option *option = &option_table[id];
-        /* The lines of an unbuilt option stay, for Redis or a later version. */
-        if (option->change == OPTION_AT_START || option->status == OPTION_UNBUILT) continue;
+        if (option->change == OPTION_AT_START) continue;
         wanted.length = written.length = 0;
         option_format(option, rewrite->wanted, &wanted);
         option_format(option, rewrite->loader->config, &written);

@@ -70,7 +70,7 @@ def test_options_take_every_usual_form(start_server):
     (["--prot", 1], "command line: unknown directive 'prot'; did you mean 'port'?"),
     (["--shards", 257], "command line: 'shards': argument must be between 0 and 256 inclusive"),
     (["--logfile", "\u201c\u201d"], "command line: typographic quotes"),
-    (["--loadmodule", "x.so"], "command line: 'loadmodule' is not supported yet"),
+    (["--loadmodule", "x.so"], "command line: 'loadmodule' is not supported"),
     (["--dir", "absent"], "command line: 'dir': cannot enter 'absent': No such file"),
     (["--logfile", "absent/log"], "command line: 'logfile': cannot write 'absent/log': No such"),
     (["-p", 1], "command line: expected at most one file"),
@@ -85,7 +85,7 @@ def test_a_bad_command_line_names_the_cause(tmp_path, arguments, cause):
 @pytest.mark.parametrize("text, cause", [
     ("# one\r\ntimeout 1 // idle\r\n", "a.conf:2: a comment must start with #"),
     ("logfile \u201c\u201d\n", "a.conf:1: typographic quotes"),
-    ("\n\nloadmodule x.so\n", "a.conf:3: 'loadmodule' is not supported yet"),
+    ("\n\nloadmodule x.so\n", "a.conf:3: 'loadmodule' is not supported"),
     ("include absent.conf", "a.conf:1: cannot read 'absent.conf': No such file"),
     ("timeout 1".encode("utf-16-le"), "a.conf:1: there is a NUL byte"),
     ("timeout 1".encode("utf-16")[:-1], "cannot read 'a.conf' as UTF-16"),
@@ -155,13 +155,13 @@ def test_an_empty_file_gets_a_warning(start_server, tmp_path):
 def test_the_log_goes_to_its_file_and_keeps_to_its_level(start_server, tmp_path):
     log = write(tmp_path / "data" / "log", "earlier\n")
     server = start_server("--logfile", "log", "--dir", log.parent, "--loglevel", "warning",
-                          "--hz", 20, "--supervised", "upstart")
+                          "--hz", 20, "--requirepass", "unused",
+                          "--user", "default", "on", "nopass", "+@all")
     client = server.client()
-    assert setting(client, "supervised") == "no"
     client.must("CONFIG", "SET", "loglevel", "notice", "dynamic-hz", "no")
     text = log.read_text()
     assert re.match(rf"earlier\n{server.process.pid}:M \d\d \w\w\w \d{{4}} \d\d:\d\d:\d\d\.\d{{3}} "
-                    r"# command line: 'supervised' is not supported yet and is ignored\n", text)
+                    r"# 'requirepass' has no effect", text)
     assert "'hz'" not in text and "* CONFIG SET: 'dynamic-hz' has no effect" in text
     assert server.log() == ""
 
@@ -173,8 +173,9 @@ def test_passwords_stay_out_of_the_log(start_server):
     client.must("AUTH", "hunter1")
     client.must("CONFIG", "SET", "requirepass", "hunter3")
     client.must("CONFIG", "SET", "masterauth", "hunter4")
-    assert "hunter" not in client("CONFIG", "SET", "tls-key-file-pass", "hunter5").text
-    assert "'tls-key-file-pass'" in server.log() and "hunter" not in server.log()
+    client.must("CONFIG", "SET", "tls-key-file-pass", "hunter5")
+    assert "hunter" not in client("CONFIG", "SET", "masterauth", "hunter7", "port", "x").text
+    assert "hunter" not in server.log()
 
 
 def test_the_pidfile_lasts_as_long_as_the_server(start_server, tmp_path):
@@ -217,17 +218,6 @@ def test_config_set_answers_as_redis_does(start_server, start_oracle):
         assert ours(*command) == theirs(*command), arguments
         names = ["timeout", "max*ory", "hash-*", "hz"]
         assert settings(ours, *names) == settings(theirs, *names), arguments
-
-
-@pytest.mark.parametrize("name, value", [
-    ("tls-port", 1),
-    ("maxmemory-clients", "10%"),
-])
-def test_config_set_refuses_what_is_not_built(client, name, value):
-    before = settings(client, "*")
-    assert client("CONFIG", "SET", "timeout", 100, name, value) == set_failure(
-        name, "this option is not supported yet")
-    assert settings(client, "*") == before
 
 
 def test_config_set_takes_effect_at_once(start_server):

@@ -30,7 +30,7 @@ def test_every_command_of_redis_exists(client):
     assert sorted(names - set(client("COMMAND", "LIST"))) == []
 
 
-def test_only_modules_are_left_unbuilt(inspected):
+def test_only_modules_are_refused(inspected):
     assert [option["name"] for option in reference.read_options(inspected.client())
             if option["status"] not in ("works", "moot")] == ["loadmodule"]
 

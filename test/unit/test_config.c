@@ -85,17 +85,6 @@ Test(config, every_name_leads_to_its_own_row) {
     }
 }
 
-Test(config, defaults_and_off_values_ask_for_nothing) {
-    for (size_t i = 0; i < OPTION_COUNT; i++) {
-        const struct option *option = &option_table[i];
-        cr_expect(!option_is_unmet(option, &config), "%s", option->name);
-        cr_expect(option_set(option, &config, bytes_of(option->initial), &error));
-        if (!option->off) continue;
-        cr_expect(option_set(option, &config, bytes_of(option->off), &error), "%s", option->name);
-        cr_expect(!option_is_unmet(option, &config), "%s", option->name);
-    }
-}
-
 Test(config, words_match_the_constants_that_the_code_uses) {
     static const char *const policies[] = {[POLICY_VOLATILE_LRU] = "volatile-lru",
                                            [POLICY_VOLATILE_LFU] = "volatile-lfu",
@@ -286,9 +275,9 @@ Test(config, a_value_in_a_code_page_is_kept_with_a_warning) {
 
 Test(config, no_message_shows_a_password) {
     static const char *const lines[] = {
-        "requirepass hunter2 x",  "requirepass=hunter2",       "requirepasshunter2",
-        "requirpass hunter2",     "requirepass \"hunter2",     "requirepass \u201chunter2\u201d",
-        "\"masterauth hunter2\"", "tls-key-file-pass hunter2",
+        "requirepass hunter2 x",  "requirepass=hunter2",         "requirepasshunter2",
+        "requirpass hunter2",     "requirepass \"hunter2",       "requirepass \u201chunter2\u201d",
+        "\"masterauth hunter2\"", "tls-key-file-pass hunter2 x",
     };
     for (size_t i = 0; i < COUNT_OF(lines); i++) {
         const char *message = load(lines[i]);
@@ -323,19 +312,6 @@ Test(config, an_option_without_meaning_gets_one_notice) {
                 "* a.conf:3: 'hz' has no effect in Shoal: background work runs when it is due\n");
 }
 
-Test(config, an_unbuilt_option_warns_and_does_not_keep_its_value) {
-    expect_text(load("supervised upstart\nrepl-backlog-size 1024kb\ndaemonize no"), "");
-    expect_text(reports.data, "# a.conf:1: 'supervised' is not supported yet and is ignored\n");
-    expect_text(get("supervised"), "no");
-}
-
-Test(config, what_is_unsafe_to_ignore_is_refused) {
-    static const char *const lines[] = {
-        "tls-cluster yes",
-        "tls-port 6380",
-        "cluster-enabled yes",
-        "loadmodule module.so",
-    };
-    for (size_t i = 0; i < COUNT_OF(lines); i++) expect_failure(lines[i], "could lose data");
-    expect_text(load("tls-cluster yes\ntls-cluster no\nreplicaof no one\ntls-port 0"), "");
+Test(config, a_module_stops_the_start) {
+    expect_failure("loadmodule module.so", "could lose data");
 }
