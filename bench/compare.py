@@ -4,8 +4,11 @@ speed     requests per second of server CPU: one shard on CPU 0, the load on CPU
 cores     requests per second with two shards and the load sharing the CPUs
 memory    resident bytes per item
 snapshot  BGSAVE of two million keys under writes: peak memory, worst reply, duration
+tails     microseconds of latency at a fixed offered rate: at rest and under background work
+scale     CPU time and memory for each key and connection, as they grow in number
+stock     requests per second from redis-benchmark, with 50 clients and 256 bytes
 
-Ratios are to the last server named.
+Ratios are to the last server named. See also `./dev bench shards` and `./dev bench chart`.
 """
 
 from __future__ import annotations
@@ -19,13 +22,16 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from bench.harness import DEFAULT_SERVERS, SERVERS_HELP, Server, is_peer, load_result, serving
+from bench import scale, stock, tails
+from bench.harness import (DEFAULT_SERVERS, SERVERS_HELP, Rows, Server, is_peer, load_result,
+                           serving)
 from bench.workloads import DATASETS, FLOOR_WORKLOADS, KEYS, SCRIPT, WORKLOADS
 from tools.resp import ReplyError
 
-Rows = dict[str, dict[str, float]]  # by measure, then by server
-
 CATCH_UP_SECONDS = 2
+NAMES = {"speed": list(WORKLOADS), "cores": list(WORKLOADS), "memory": list(DATASETS),
+         "snapshot": ["snapshot"], "tails": list(tails.SCENES), "scale": scale.NAMES,
+         "stock": list(stock.PIPELINES)}
 
 
 def await_replica(master: Server, seconds: float) -> None:
@@ -116,6 +122,9 @@ def measure(arguments: argparse.Namespace, name: str) -> Rows:
         return snapshot(arguments.servers)
     if arguments.what == "memory":
         return memory(arguments.servers, name)
+    others = {"tails": tails.measure, "scale": scale.measure, "stock": stock.measure}
+    if arguments.what in others:
+        return others[arguments.what](arguments.servers, name, arguments.rounds, arguments.seconds)
     return throughput(arguments.servers, name, arguments.what == "speed", arguments.rounds,
                       arguments.seconds)
 
@@ -123,16 +132,15 @@ def measure(arguments: argparse.Namespace, name: str) -> Rows:
 def parse_arguments() -> tuple[argparse.Namespace, list[str]]:
     parser = argparse.ArgumentParser("./dev bench", description=__doc__,
                                      formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("what", choices=["speed", "cores", "memory", "snapshot"])
+    parser.add_argument("what", choices=list(NAMES))
     parser.add_argument("servers", nargs="*", default=DEFAULT_SERVERS, help=SERVERS_HELP)
-    parser.add_argument("--only", help="names from bench/workloads.py, with commas")
+    parser.add_argument("--only", help="names of rows, such as get-p32, with commas")
     parser.add_argument("--rounds", type=int, default=3, help="the median counts (default: 3)")
     parser.add_argument("--seconds", type=float, default=1.5, help="of a round (default: 1.5)")
     parser.add_argument("--json", action="store_true")
     arguments = parser.parse_intermixed_args()
 
-    known = {"memory": list(DATASETS), "snapshot": ["snapshot"]}.get(arguments.what,
-                                                                     list(WORKLOADS))
+    known = NAMES[arguments.what]
     names = arguments.only.split(",") if arguments.only else known
     if not set(names) <= set(known):
         parser.error(f"--only takes {', '.join(known)}")
@@ -155,11 +163,11 @@ def main() -> int:
         print(json.dumps(dict(results())))
     else:
         titles = ("/".join(Path(server).parts[-3:])[-23:] for server in servers)
-        print(f"{'':18}" + "".join(f"{title:>25}" for title in titles), flush=True)
+        print(f"{'':28}" + "".join(f"{title:>25}" for title in titles), flush=True)
         for name, row in results():
             base = row.get(servers[-1]) or float("nan")
             cells = (f"{row[s]:,.0f} ({row[s] / base:.2f}x)" if s in row else "" for s in servers)
-            print(f"{name:18}" + "".join(f"{cell:>25}" for cell in cells), flush=True)
+            print(f"{name:28}" + "".join(f"{cell:>25}" for cell in cells), flush=True)
     return int(bool(failed))
 
 

@@ -1,10 +1,15 @@
-/* Closed-loop RESP load on loopback, cheap enough for one core to saturate a server on the other.
+/* RESP load on loopback, cheap enough for one core to saturate a server on the other.
  *
- *   load PORT CONNECTIONS PIPELINE SECONDS KEYS WORD...
+ *   load [-r RATE] PORT CONNECTIONS PIPELINE SECONDS KEYS WORD...
  *
  * The WORDs are one command. In a word, "@" becomes a ten-digit random number below KEYS;
  * a word "*N" becomes N filler bytes. With SECONDS 0 the number counts commands from 0 and the
  * run ends after KEYS of them, which fills a server. Prints one line of JSON.
+ *
+ * Each connection sends a pipeline when its last one is answered. With -r the loop is open instead:
+ * RATE pipelines fall due each second, answered or not, and a reply's latency counts from when its
+ * request was due, so a stall shows in every request that it delays. That takes a whole CPU, as
+ * the generator never sleeps. "late_p99_us" is how far it was itself behind in sending.
  */
 #include <arpa/inet.h>
 #include <errno.h>
@@ -32,6 +37,7 @@ struct connection {
     long elements_due; /* of the reply being read */
     size_t filled;
     uint64_t sent_at;
+    uint64_t answered; /* replies so far */
     char *input;
 };
 
@@ -39,8 +45,9 @@ struct connection {
 static char *request;
 static size_t request_length, holes[MAX_HOLES], hole_count, pipeline;
 
-static uint64_t keys, next_key, replies, errors, nils;
-static uint32_t latency[MAX_LATENCY_US];
+static uint64_t keys, next_key, replies, errors, nils, worst_us;
+static uint64_t random_state = 88172645463325252ULL;
+static uint32_t latency[MAX_LATENCY_US], lateness[MAX_LATENCY_US];
 static bool filling;
 
 static _Noreturn void die(const char *what) {
@@ -62,11 +69,10 @@ static uint64_t now_ns(void) {
 }
 
 static uint64_t random_key(void) {
-    static uint64_t state = 88172645463325252ULL;
-    state ^= state << 13;
-    state ^= state >> 7;
-    state ^= state << 17;
-    return (uint64_t)(((__uint128_t)state * keys) >> 64);
+    random_state ^= random_state << 13;
+    random_state ^= random_state >> 7;
+    random_state ^= random_state << 17;
+    return (uint64_t)(((__uint128_t)random_state * keys) >> 64);
 }
 
 /* A failed write is noticed when the stream is closed. */
@@ -104,7 +110,7 @@ static void send_request(struct connection *connection) {
             request[holes[hole] + i] = (char)('0' + key % 10);
     }
     next_key += pipeline;
-    connection->replies_due = pipeline;
+    connection->replies_due += pipeline;
     connection->sent_at = now_ns();
     if (write(connection->descriptor, request, request_length) != (ssize_t)request_length)
         die("write");
@@ -135,6 +141,7 @@ static void consume(struct connection *connection) {
         connection->elements_due += children - (connection->elements_due > 0);
         if (!connection->elements_due) {
             connection->replies_due--;
+            connection->answered++;
             replies++;
         }
         element = next;
@@ -143,11 +150,17 @@ static void consume(struct connection *connection) {
     memmove(connection->input, element, connection->filled);
 }
 
-static int percentile(double fraction) {
+static void record(uint32_t *histogram, uint64_t nanoseconds) {
+    uint64_t us = nanoseconds / 1000;
+    histogram[us < MAX_LATENCY_US ? us : MAX_LATENCY_US - 1]++;
+    if (us > worst_us) worst_us = us;
+}
+
+static int percentile(const uint32_t *histogram, double fraction) {
     uint64_t total = 0, seen = 0;
-    for (int us = 0; us < MAX_LATENCY_US; us++) total += latency[us];
+    for (int us = 0; us < MAX_LATENCY_US; us++) total += histogram[us];
     for (int us = 0; us < MAX_LATENCY_US; us++) {
-        seen += latency[us];
+        seen += histogram[us];
         if ((double)seen >= (double)total * fraction) return us;
     }
     return MAX_LATENCY_US;
@@ -164,35 +177,76 @@ static void open_connection(struct connection *connection, uint16_t port, int po
         die("connect");
 }
 
+static void receive(struct connection *connection) {
+    ssize_t received = read(connection->descriptor, connection->input + connection->filled,
+                            INPUT_SIZE - connection->filled);
+    if (received <= 0) die("connection lost");
+    connection->filled += (size_t)received;
+    consume(connection);
+}
+
 /* Answers each finished pipeline with another, until the time is up or the server is filled. */
-static void run(int poller, uint64_t stop) {
+static void run_closed(int poller, struct connection *connections, size_t connection_count,
+                       uint64_t stop) {
+    for (size_t i = 0; i < connection_count; i++) send_request(&connections[i]);
     while (replies < next_key) {
         struct epoll_event ready[MAX_EVENTS];
         int count = epoll_wait(poller, ready, MAX_EVENTS, 20000);
         if (count == 0) die("no reply in 20 s");
         for (int i = 0; i < count; i++) {
             struct connection *connection = ready[i].data.ptr;
-            ssize_t received = read(connection->descriptor, connection->input + connection->filled,
-                                    INPUT_SIZE - connection->filled);
-            if (received <= 0) die("connection lost");
-            connection->filled += (size_t)received;
-            consume(connection);
+            receive(connection);
             if (connection->replies_due) continue;
-            uint64_t now = now_ns(), us = (now - connection->sent_at) / 1000;
-            latency[us < MAX_LATENCY_US ? us : MAX_LATENCY_US - 1]++;
+            uint64_t now = now_ns();
+            record(latency, now - connection->sent_at);
             if (filling ? next_key < keys : now < stop) send_request(connection);
         }
     }
 }
 
+/* Pipeline N is due N / rate seconds from the start, on connection N % count. */
+static void run_open(int poller, struct connection *connections, size_t count, double rate,
+                     double seconds) {
+    uint64_t start = now_ns(), total = (uint64_t)(rate * seconds), sent = 0;
+    double gap = 1e9 / rate;
+    while (replies < total * pipeline) {
+        uint64_t now = now_ns(), due = start + (uint64_t)((double)sent * gap);
+        if (sent < total && now >= due) {
+            record(lateness, now - due);
+            send_request(&connections[sent++ % count]);
+        }
+        if (now > due + 20000000000) die("20 s behind the rate");
+        struct epoll_event ready[MAX_EVENTS];
+        int ready_count = epoll_wait(poller, ready, MAX_EVENTS, 0);
+        for (int i = 0; i < ready_count; i++) {
+            struct connection *connection = ready[i].data.ptr;
+            uint64_t reply = connection->answered;
+            receive(connection);
+            for (now = now_ns(); reply < connection->answered; reply++) {
+                uint64_t number = reply / pipeline * count + (uint64_t)(connection - connections);
+                record(latency, now - start - (uint64_t)((double)number * gap));
+            }
+        }
+    }
+}
+
 int main(int argc, char **argv) {
-    if (argc < 7) die("usage: load PORT CONNECTIONS PIPELINE SECONDS KEYS WORD...");
+    double rate = 0;
+    if (argc > 2 && strcmp(argv[1], "-r") == 0) {
+        rate = parse_number(argv[2], 1);
+        argc -= 2;
+        argv += 2;
+    }
+    if (argc < 7) die("usage: load [-r RATE] PORT CONNECTIONS PIPELINE SECONDS KEYS WORD...");
     uint16_t port = (uint16_t)parse_number(argv[1], 1);
     size_t count = (size_t)parse_number(argv[2], 1);
     pipeline = (size_t)parse_number(argv[3], 1);
     double seconds = parse_number(argv[4], 0);
     keys = (uint64_t)parse_number(argv[5], 1);
     filling = seconds == 0;
+    if (filling && rate > 0) die("-r needs SECONDS above 0");
+    /* Generators that run side by side, or one after another, must not ask for the same keys. */
+    random_state ^= now_ns() * 0x9e3779b97f4a7c15;
     build_request(argc - 6, argv + 6);
 
     int poller = epoll_create1(0);
@@ -201,13 +255,16 @@ int main(int argc, char **argv) {
     for (size_t i = 0; i < count; i++) open_connection(&connections[i], port, poller);
 
     uint64_t start = now_ns();
-    for (size_t i = 0; i < count; i++) send_request(&connections[i]);
-    run(poller, start + (uint64_t)(seconds * 1e9));
+    if (rate > 0)
+        run_open(poller, connections, count, rate, seconds);
+    else
+        run_closed(poller, connections, count, start + (uint64_t)(seconds * 1e9));
     double elapsed = (double)(now_ns() - start) / 1e9;
     printf("{\"ops\": %" PRIu64 ", \"seconds\": %.3f, \"errors\": %" PRIu64 ", \"nils\": %" PRIu64
-           ", \"p50_us\": %d, \"p99_us\": %d, \"p999_us\": %d, \"max_us\": %d}\n",
-           replies, elapsed, errors, nils, percentile(0.5), percentile(0.99), percentile(0.999),
-           percentile(1));
+           ", \"p50_us\": %d, \"p99_us\": %d, \"p999_us\": %d, \"max_us\": %" PRIu64
+           ", \"late_p99_us\": %d}\n",
+           replies, elapsed, errors, nils, percentile(latency, 0.5), percentile(latency, 0.99),
+           percentile(latency, 0.999), worst_us, percentile(lateness, 0.99));
     for (size_t i = 0; i < count; i++) free(connections[i].input);
     free(connections);
     return 0;
