@@ -41,9 +41,12 @@ static struct shard *best_source(struct engine *engine) {
     return best;
 }
 
+/* Near the limit every batch asks, so it must not read the lines of all shards. */
 static bool has_candidates(struct engine *engine) {
-    return engine->config->maxmemory_policy != POLICY_NOEVICTION &&
-           shown_score(best_source(engine)) > 0;
+    if (engine->config->maxmemory_policy == POLICY_NOEVICTION) return false;
+    for (unsigned i = 0; i < engine->shard_count; i++)
+        if (shown_score(&engine->shards[i]) > 0) return true;
+    return false;
 }
 
 bool budget_is_exhausted(struct engine *engine) {
