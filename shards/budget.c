@@ -13,7 +13,7 @@
 #include "core/keyspace/eviction.h"
 #include "shards/upkeep.h"
 
-enum { SLICE = 128 /* keys */, COLLECTING_EFFORT = 256 };
+enum { SLICE = 128 /* keys */, COLLECTING_EFFORT = 256, MOST_RIVALS = 8 };
 
 /* Turnovers. They wrap, so only their differences count. */
 #define ALL_KEYS ((int64_t)1 << 32)
@@ -85,13 +85,36 @@ static int64_t lead_over(const struct shard *shard, struct shard *other) {
                      atomic_load_explicit(&other->shown_turnover, memory_order_relaxed));
 }
 
-/* The shard itself, unless one that ties with the best is well behind it. */
-static struct shard *next_in_turn(struct shard *shard, uint64_t best_score) {
+/* The others that a shard compares itself with for one eviction: the one that mattered last time,
+ * and the next few in turn. Were it all of them, the total cost would grow with the square of their
+ * number. */
+struct rivals {
+    struct shard *list[MOST_RIVALS];
+    unsigned count;
+};
+
+static struct rivals next_rivals(struct shard *shard) {
     struct engine *engine = shard->engine;
+    struct rivals rivals;
+    rivals.count = 0;
+    if (engine->shard_count > MOST_RIVALS) {
+        rivals.list[rivals.count++] = shard;
+        rivals.list[rivals.count++] = &engine->shards[shard->chief_rival];
+    }
+    while (rivals.count < MOST_RIVALS && rivals.count < engine->shard_count) {
+        rivals.list[rivals.count++] = &engine->shards[shard->next_rival];
+        if (++shard->next_rival == engine->shard_count) shard->next_rival = 0;
+    }
+    return rivals;
+}
+
+/* The shard itself, unless one that ties with the best is well behind it. */
+static struct shard *next_in_turn(struct shard *shard, const struct rivals *rivals,
+                                  uint64_t best_score) {
     struct shard *next = shard;
     int64_t longest = ALLOWED_LEAD, most_behind = -ALL_KEYS;
-    for (unsigned i = 0; i < engine->shard_count; i++) {
-        struct shard *other = &engine->shards[i];
+    for (unsigned i = 0; i < rivals->count; i++) {
+        struct shard *other = rivals->list[i];
         int64_t lead = lead_over(shard, other);
         if (lead < most_behind) most_behind = lead;
         if (lead <= longest || shown_score(other) < best_score - best_score / 16) continue;
@@ -105,12 +128,22 @@ static struct shard *next_in_turn(struct shard *shard, uint64_t best_score) {
 
 /* After a survey of the shard that gave `score`. NULL if no shard has anything to free. */
 static struct shard *choose_source(struct shard *shard, uint64_t score) {
-    struct shard *best = best_source(shard->engine);
+    if (score == 0) {
+        struct shard *best = best_source(shard->engine);
+        return shown_score(best) ? best : NULL;
+    }
+    struct rivals rivals = next_rivals(shard);
+    struct shard *best = shard;
+    for (unsigned i = 0; i < rivals.count; i++)
+        if (shown_score(rivals.list[i]) > shown_score(best)) best = rivals.list[i];
     uint64_t best_score = shown_score(best);
-    if (score == 0 || (best != shard && !is_comparable(score, best_score)))
-        return best_score ? best : NULL;
-    bool takes_turns = score != UINT64_MAX && eviction_scores_tie(shard->engine->config);
-    return takes_turns ? next_in_turn(shard, best_score) : shard;
+    struct shard *source = shard;
+    if (best != shard && !is_comparable(score, best_score))
+        source = best;
+    else if (score != UINT64_MAX && eviction_scores_tie(shard->engine->config))
+        source = next_in_turn(shard, &rivals, best_score);
+    shard->chief_rival = (source == shard ? best : source)->index;
+    return source;
 }
 
 static void free_some(struct shard *shard) {

@@ -41,8 +41,9 @@ bool origin_is_drained(const struct origin *origin) {
 
 void origin_free(struct origin *origin) {
     CHECK(origin_is_drained(origin));
-    for (unsigned i = 0; i < ORIGIN_BATCHES; i++)
-        if (origin->batches[i]) batch_free(origin->batches[i], origin->engine->shard_count);
+    for (unsigned i = 0; i < origin->spare_count; i++)
+        batch_free(origin->spares[i], origin->engine->shard_count);
+    if (origin->open) batch_free(origin->open, origin->engine->shard_count);
     session_free(origin->own_session);
     buffer_free(&origin->scratch);
     buffer_free(&origin->reply);
@@ -74,13 +75,18 @@ static void consult_budget(struct engine *engine, struct batch *batch) {
 struct batch *origin_open_batch(struct origin *origin) {
     if (!origin->open) {
         if (!has_free_batch(origin)) return NULL;
-        struct batch **slot = &origin->batches[(origin->published + 1) % ORIGIN_BATCHES];
-        if (!*slot) *slot = batch_create(origin, origin->engine->shard_count);
-        origin->open = *slot;
+        origin->open = origin->spare_count ? origin->spares[--origin->spare_count]
+                                           : batch_create(origin, origin->engine->shard_count);
+        origin->batches[(origin->published + 1) % ORIGIN_BATCHES] = origin->open;
         origin->open->number = origin->published + 1;
     }
     if (origin->open->load == 0) consult_budget(origin->engine, origin->open);
     return origin->open;
+}
+
+static void put_aside(struct origin *origin, struct batch *batch) {
+    batch_reset(batch, origin->engine->shard_count);
+    origin->spares[origin->spare_count++] = batch;
 }
 
 static struct shard *own_shard(const struct origin *origin) {
@@ -176,7 +182,7 @@ bool origin_publish(struct origin *origin) {
     if (!batch) return false;
     origin->open = NULL;
     if (batch->load == 0) { /* all its requests were answered at once */
-        batch_reset(batch, origin->engine->shard_count);
+        put_aside(origin, batch);
         return false;
     }
     origin->published++;
@@ -204,7 +210,7 @@ static bool deliver(struct origin *origin) {
     if (batch->ticket) order_retire(&engine->order, batch);
     meter_join_pieces(origin, batch);
     deliver_batch(batch);
-    batch_reset(batch, engine->shard_count);
+    put_aside(origin, batch);
     origin->delivered++;
     FOR_EACH_LINK (queue, &origin->waiting) {
         if (session_is_answered(LINK_OWNER(queue, struct session, queue)))

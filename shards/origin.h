@@ -55,6 +55,9 @@ struct origin {
     uint64_t delivered, published;
     struct batch *open; /* the next one, once it is being filled */
     struct batch *batches[ORIGIN_BATCHES];
+    /* A stack, so that the next batch is the one that is still in the cache. */
+    struct batch *spares[ORIGIN_BATCHES];
+    unsigned spare_count;
 
     struct shard_set errands; /* shards that this thread must see running before it sleeps */
     unsigned steps_left;      /* in this turn, so that the network is not kept waiting */

@@ -32,7 +32,7 @@ struct shard {
     uint64_t evicted_before, turnover;
     bool has_more_to_evict;
     struct buffer stalled; /* of struct observed *: see blocking.h */
-    unsigned refreshed;
+    unsigned refreshed, chief_rival, next_rival;
     struct aging aging;
     struct shard_alarm alarm;
     struct defrag_share defrag;

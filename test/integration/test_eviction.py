@@ -116,9 +116,11 @@ def test_shards_that_are_used_alike_keep_alike(start_server, policy):
 
 @pytest.mark.parametrize("policy", ["allkeys-lfu", "volatile-lfu", "allkeys-random",
                                     "volatile-random"])
-def test_equally_cold_keys_go_alike_on_a_shard_that_gets_no_writes(start_server, policy):
+@pytest.mark.parametrize("shards", [4, 40])  # beyond eight, a shard looks at a few others at a time
+def test_equally_cold_keys_go_alike_on_a_shard_that_gets_no_writes(start_server, policy, shards):
     """Were they all in one table, a seventh would outlast two fillings."""
-    cache = Cache(start_server("--maxmemory-policy", policy, "--lfu-decay-time", 0, shards=4), "")
+    server = start_server("--maxmemory-policy", policy, "--lfu-decay-time", 0, shards=shards)
+    cache = Cache(server, "")
     cache.store("{first}", FITTING, "EX 1000")
     cache.store("{second}", 2 * FITTING, "EX 1000")
     cache.settle()
