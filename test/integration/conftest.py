@@ -15,6 +15,7 @@ import pytest
 from certificates import Certificates
 from cluster_support import CLUSTER, Node
 from support import SHOAL, Server, kernel_allows_io_uring, oracle_program
+from tools.process import reserve_port
 from tools.resp import Client
 
 
@@ -62,6 +63,17 @@ def start_node(start_server, start_oracle):
         return Node((start_oracle if redis else start_server)(*CLUSTER, *options, **keywords))
 
     return start
+
+
+@pytest.fixture
+def spare_port():
+    with contextlib.ExitStack() as reservations:
+        def reserve():
+            port, reservation = reserve_port()
+            reservations.enter_context(reservation)
+            return port
+
+        yield reserve
 
 
 @pytest.fixture(scope="session")

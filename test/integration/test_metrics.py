@@ -12,22 +12,10 @@ import pytest
 from support import (for_each_number, in_namespaces, in_parallel, run_shoal, shard_counts,
                      statistic, wait_until)
 from test_loading import END, HEADER, string
-from tools.process import reserve_port
 from tools.resp import Client, Error
 
 # An address reserved for documentation. It exists only in a network namespace that a test makes.
 OUTSIDE = "192.0.2.1"
-
-
-@pytest.fixture
-def spare_port():
-    with contextlib.ExitStack() as reservations:
-        def reserve():
-            port, reservation = reserve_port()
-            reservations.enter_context(reservation)
-            return port
-
-        yield reserve
 
 
 @pytest.fixture
