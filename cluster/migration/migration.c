@@ -194,11 +194,30 @@ static struct call call_for(const struct migration *migration, const struct call
     return own;
 }
 
-/* The server may have become a replica since the command began, or be stopping. */
+/* The server may have become a replica since the command began, or be stopping. Then it may have
+ * stopped a script halfway, whose writes must not leave it. */
 static bool is_refused(struct migration *migration, const struct call *call) {
-    const char *error = gate_error(&execution_of(call)->engine->gate, COMMAND_WRITE, 0);
+    const struct engine *engine = execution_of(call)->engine;
+    const char *error = atomic_load(&engine->scripts_end_at)
+                            ? "ERR The server is shutting down"
+                            : gate_error(&engine->gate, COMMAND_WRITE, 0);
     if (error) reply_error(&(struct reply){&migration->outcome, 2}, "%s", error);
     return error != NULL;
+}
+
+/* A key that stays on both servers comes back from the target after it is deleted here. So only
+ * what makes deleting impossible counts now, and not what merely turns new writes away. */
+static bool must_keep_keys(struct migration *migration, const struct call *call) {
+    static const enum gate_reason reasons[] = {GATE_STOPPING, GATE_DISK, GATE_READ_ONLY};
+    const struct gate *gate = &execution_of(call)->engine->gate;
+    for (size_t i = 0; i < COUNT_OF(reasons); i++) {
+        if (!gate->errors[reasons[i]][0]) continue;
+        reply_error(&(struct reply){&migration->outcome, 2},
+                    "ERR The keys were sent, but cannot be deleted here: %s",
+                    gate->errors[reasons[i]]);
+        return true;
+    }
+    return false;
 }
 
 bool migration_pack(struct migration *migration, struct call *call) {
@@ -226,7 +245,7 @@ void migration_send(struct migration *migration) {
 
 void migration_finish(struct migration *migration, struct call *call) {
     call_effect(call, NULL, 0);
-    if (!migration->copies && is_refused(migration, call)) return;
+    if (!migration->copies && must_keep_keys(migration, call)) return;
     struct call own = call_for(migration, call);
     struct bytes *names = (struct bytes *)migration->sent.data;
     size_t deleted = 0;

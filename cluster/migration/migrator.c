@@ -46,8 +46,10 @@ static void pack(void *context, struct call *call) {
 static void finish(void *context, struct call *call) {
     struct migrator *migrator = context;
     struct engine *engine = migrator->engine;
-    /* Whoever paused the server counts on the data to stay as it is. */
-    migrator->is_paused = migrator->goes_on && call->now < engine->pause.writes_until;
+    /* Whoever paused the server counts on the data to stay as it is, and a load may be about to
+     * bring the keys back. */
+    migrator->is_paused = migrator->goes_on && (call->now < engine->pause.writes_until ||
+                                                engine->gate.errors[GATE_LOADING][0]);
     if (migrator->is_paused) return;
     if (migrator->goes_on) migration_finish(migrator->current, call);
     engine_throttle(engine, THROTTLE_FOR_MIGRATION, false);

@@ -1,12 +1,13 @@
 """MIGRATE between servers that are not in a cluster."""
 
-import socket
+import contextlib
 
 import pytest
 
+from migrate_support import Target, migrate
 from rdb_samples import value_of
 from replicas import PROMPT, caught_up, data, follow
-from support import in_parallel, statistic, wait_until
+from support import for_each_number, in_parallel, statistic, wait_until
 from tools.resp import Client, Error
 
 EVERY_TYPE = [["SET", "string", "v", "EX", 1000], ["RPUSH", "list", *range(3000)],
@@ -16,34 +17,10 @@ EVERY_TYPE = [["SET", "string", "v", "EX", 1000], ["RPUSH", "list", *range(3000)
 NAMES = [command[1] for command in EVERY_TYPE]
 
 
-def migrate(target, *keys, options=(), database=0, timeout=30000):
-    return ["MIGRATE", "127.0.0.1", target.port, "", database, timeout, *options, "KEYS", *keys]
-
-
-class Target:
-    """Stands in for a server, and answers only when the test says so."""
-
-    def __init__(self):
-        self.listener = socket.create_server(("127.0.0.1", 0))
-        self.listener.settimeout(30)
-        self.port = self.listener.getsockname()[1]
-        self.peer = None
-
-    def await_keys(self):
-        self.peer, _ = self.listener.accept()
-        self.peer.settimeout(30)
-        assert b"SELECT" in self.peer.recv(1000)
-        self.peer.sendall(b"+OK\r\n")
-        assert b"RESTORE" in self.peer.recv(100000)
-
-
 @pytest.fixture
 def target():
-    mock = Target()
-    yield mock
-    mock.listener.close()
-    if mock.peer:
-        mock.peer.close()
+    with contextlib.closing(Target()) as mock:
+        yield mock
 
 
 def test_every_type_goes_to_redis_and_comes_back(start_server, start_oracle):
@@ -163,6 +140,65 @@ def test_neither_a_lost_caller_nor_a_shutdown_leaves_anything_waiting(start_serv
     client.send(migrate(target, "key", timeout=10**6))
     assert b"SELECT" in target.peer.recv(1000)
     server.stop()
+
+
+@pytest.mark.concurrent
+def test_no_key_is_sent_as_a_script_that_a_shutdown_stopped_has_left_it(start_server, target):
+    server = start_server("--busy-reply-threshold", 10)
+    mover, client = server.client(), server.client()
+    mover("SET", "key", 1)
+    mover.send(migrate(target, "key"))
+    target.await_greeting()
+    server.client().send(["EVAL", "redis.call('SET', 'key', 'half') while true do end", 0])
+    wait_until(lambda: client("PING") != "PONG")
+    target.peer.sendall(b"+OK\r\n")
+    for _ in range(200):  # the answer is read meanwhile
+        client("PING")
+    client.send(["SHUTDOWN", "NOSAVE"])
+    assert server.process.wait(20) == 0
+    assert target.peer.recv(1000) == b""
+
+
+def under_way(server, target):
+    """Returns the caller of a MIGRATE whose target has the key and is about to say so."""
+    mover = server.client()
+    mover.must("SET", "key", 1)
+    mover.send(migrate(target, "key"))
+    target.await_keys()
+    return mover
+
+
+def test_a_key_that_was_sent_is_deleted_though_new_writes_are_refused(start_server, target):
+    server = start_server()
+    mover, client = under_way(server, target), server.client()
+    client.must("CONFIG", "SET", "min-replicas-to-write", 1)
+    target.peer.sendall(b"+OK\r\n")
+    assert (mover.read(), client("EXISTS", "key")) == ("OK", 0)
+
+
+def test_a_key_that_was_sent_is_deleted_after_a_reload(start_server, target):
+    server = start_server("--enable-debug-command", "yes")
+    client, observer = server.client(), server.client()
+    for_each_number(client, b"SET %d v", range(100_000))
+    mover = under_way(server, target)
+    client.send(["DEBUG", "RELOAD"])
+    wait_until(lambda: statistic(observer, "loading")
+               or statistic(observer, "rdb_last_load_keys_loaded"))
+    target.peer.sendall(b"+OK\r\n")
+    assert (client.read(), mover.read(), client("EXISTS", "key")) == ("OK", "OK", 0)
+
+
+def test_a_key_is_deleted_only_after_a_pause_and_stays_in_a_snapshot(start_server, target):
+    server = start_server()
+    mover, client = under_way(server, target), server.client()
+    client.must("CLIENT", "PAUSE", 100000, "WRITE")
+    target.peer.sendall(b"+OK\r\n")
+    client.must("SAVE")
+    assert client("GET", "key") == b"1"
+    client.must("CLIENT", "UNPAUSE")
+    assert (mover.read(), client("EXISTS", "key")) == ("OK", 0)
+    server.crash()
+    assert start_server(folder=server.folder).client()("GET", "key") == b"1"
 
 
 @pytest.mark.concurrent
