@@ -180,9 +180,10 @@ static void run(struct call *call, void (*subcommand)(struct cluster_call *clust
     uint64_t version = machine->version;
     size_t mark = reply_mark(call->reply);
     subcommand(&cluster);
-    int failure = machine->version == version ? 0 : bus_await_save(bus);
+    bool has_changed = machine->version != version;
+    int failure = has_changed ? bus_await_save(bus) : 0;
     bus_unlock(bus);
-    node_catch_up(node, call);
+    (has_changed ? node_take_view : node_catch_up)(node, call);
     if (cluster.drops_keys) node_flush(node, call);
     if (!failure) return;
     reply_rewind(call->reply, mark);

@@ -98,13 +98,18 @@ static size_t purge_slot(struct node *node, struct call *call, unsigned slot, si
     return count;
 }
 
-/* No client can reach these keys, so they go in slices. */
-static void purge_some(struct node *node, struct call *call) {
-    if (node->pause_number || node->engine->gate.errors[GATE_STOPPING][0]) return;
+/* No client can reach these keys, so they go in slices. Returns how many went. */
+static size_t purge_slice(struct node *node, struct call *call) {
+    if (node->engine->gate.errors[GATE_STOPPING][0]) return 0;
     size_t left = PURGED_AT_ONCE;
     for (unsigned slot = 0; slot < SLOT_COUNT && left > 0; slot++)
         if (is_lost(node, slot)) left -= purge_slot(node, call, slot, left);
-    if (left == 0) task_post(node->engine, &node->purge.task);
+    return PURGED_AT_ONCE - left;
+}
+
+static void purge_some(struct node *node, struct call *call) {
+    if (!node->pause_number && purge_slice(node, call) == PURGED_AT_ONCE)
+        task_post(node->engine, &node->purge.task);
 }
 
 static void run_purge(struct task *task, struct call *call) {
@@ -123,10 +128,14 @@ static void take_lost_slots(struct node *node, struct call *call, const struct b
     purge_some(node, call);
 }
 
-/* Writes that were admitted before the pause have earlier tickets than this. */
+/* Writes that were admitted before the pause have earlier tickets than this. The keys of lost slots
+ * go first, as the successor would not know that they must. */
 static void run_fence(struct task *task, struct call *call) {
     struct node *node = node_of(task);
-    if (node->pause_number)
+    if (!node->pause_number) return;
+    if (purge_slice(node, call))
+        task_post(node->engine, task);
+    else
         bus_note_paused(node->bus, node->pause_number, replication_settle(node->replication, call));
 }
 
@@ -138,7 +147,7 @@ static struct master_address master_of(const struct bus_view *view) {
     return master;
 }
 
-void node_catch_up(struct node *node, struct call *call) {
+void node_take_view(struct node *node, struct call *call) {
     unsigned announced = atomic_load(&node->views_announced);
     struct bus_view view;
     if (bus_take_view(node->bus, &view)) {
@@ -155,8 +164,12 @@ void node_catch_up(struct node *node, struct call *call) {
     atomic_store(&node->views_taken, announced);
 }
 
+void node_catch_up(struct node *node, struct call *call) {
+    if (call->nesting == NOT_NESTED) node_take_view(node, call);
+}
+
 static void run_catch_up(struct task *task, struct call *call) {
-    node_catch_up(node_of(task), call);
+    node_take_view(node_of(task), call);
 }
 
 static void note_new_view(void *context) {
@@ -246,6 +259,25 @@ struct node *node_create(struct engine *engine, struct config *config, struct tl
     engine->relay = &node->relay;
     task_run(engine, install_first_map, view.map);
     return node;
+}
+
+const char *node_check_config(const struct config *config, const struct config *previous,
+                              bool changes_bind, struct buffer *error) {
+    const char *name = config->tls_cluster ? "tls-port" : "port";
+    int64_t port = config->tls_cluster ? config->tls_port : config->port;
+    if (changes_bind) {
+        buffer_format(error, "the cluster bus keeps its addresses until a restart");
+        return "bind";
+    }
+    if (!port) {
+        buffer_format(error, "a node of a cluster needs a %s", name);
+        return config->tls_cluster == previous->tls_cluster ? name : "tls-cluster";
+    }
+    if (config->cluster_port || port == (config->tls_cluster ? previous->tls_port : previous->port))
+        return NULL;
+    buffer_format(error, "without cluster-port the cluster bus takes its port from this one, and "
+                         "keeps it until a restart");
+    return name;
 }
 
 void node_use_replication(struct node *node, struct replication *replication) {

@@ -27,8 +27,17 @@ bool node_expect_cluster(struct call *call);
  * cluster mode. */
 
 /* Makes all that the bus knows take effect now. A handler calls it before it replies, so that what
- * it tells is true for the next command. */
+ * it tells is true for the next command. In a transaction or script it does nothing, as a change of
+ * role or slots would tear that in two. */
 void node_catch_up(struct node *node, struct call *call);
+
+/* The same even there, for a command that has itself changed the cluster. */
+void node_take_view(struct node *node, struct call *call);
+
+/* For CONFIG SET: the name of an option whose change the bus could not follow, with the cause in
+ * `error`, or NULL. */
+const char *node_check_config(const struct config *config, const struct config *previous,
+                              bool changes_bind, struct buffer *error);
 
 /* Of all slots, for SLOT_COUNT. */
 size_t node_count_keys(const struct call *call, unsigned slot);
