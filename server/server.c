@@ -50,6 +50,11 @@ const char *server_apply_config(struct server *server, const struct config *prev
         buffer_format(error, "it cannot be changed while data is being loaded");
         return "appendonly";
     }
+    if (server->node) {
+        const char *culprit =
+            node_check_config(config, previous, listeners_bind_differs(config, previous), error);
+        if (culprit) return culprit;
+    }
     int64_t clients = possible_clients(config);
     if (clients < config->maxclients) {
         buffer_format(error,
