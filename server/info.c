@@ -181,6 +181,7 @@ static void memory_section(struct info *info) {
     info_put(info, "mem_total_replication_buffers", memory.backlog);
     info_put(info, "mem_clients_slaves", memory.replicas);
     info_put(info, "mem_clients_normal", memory.clients);
+    info_put(info, "mem_cluster_links", memory.links);
     info_put(info, "mem_aof_buffer", memory.aof);
     info_put_text(info, "mem_allocator", memory_allocator());
     info_put_allocator(info, memory.resident);

@@ -35,6 +35,7 @@ struct memory_figures {
     int64_t startup, scripts, functions;          /* which with the tables are the overhead */
     int64_t grown;                                /* since the start */
     int64_t clients, replicas, backlog, aof, lua; /* outside `used` */
+    int64_t links;                                /* of the cluster bus, outside it too */
     int64_t accounted, resident; /* all of that, and what the process really takes */
 };
 

@@ -9,6 +9,7 @@
 #include <malloc.h>
 #endif
 
+#include "cluster/node.h"
 #include "cluster/replication/replication.h"
 #include "core/scripting/scripts.h"
 #include "persist/aof/aof.h"
@@ -35,6 +36,7 @@ struct memory_figures info_memory_figures(struct info *info) {
     budget_settle(engine);
     struct scripts_statistics scripts = scripts_statistics(engine->scripts, true);
     const struct session_totals *sessions = info_sessions(info);
+    const struct node *node = info->server->node;
     struct memory_figures memory = {
         .used = budget_used(engine),
         .peak = atomic_load(&engine->peak_memory),
@@ -44,6 +46,7 @@ struct memory_figures info_memory_figures(struct info *info) {
         .clients = sessions->memory - sessions->replica_memory,
         .replicas = sessions->replica_memory,
         .backlog = (int64_t)replication_statistics(info->server->replication, false).memory,
+        .links = node ? (int64_t)bus_statistics(node_bus(node)).memory : 0,
         .aof = (int64_t)aof_status(info->server->aof).unwritten,
         .lua = (int64_t)(scripts.script_heap + scripts.library_heap),
         .resident = process_resident_bytes(),
@@ -57,7 +60,8 @@ struct memory_figures info_memory_figures(struct info *info) {
     if (memory.overhead > memory.used) memory.overhead = memory.used;
     memory.dataset = memory.used - memory.overhead;
     memory.grown = memory.used > memory.startup ? memory.used - memory.startup : 0;
-    memory.accounted = memory.used + sessions->memory + memory.backlog + memory.aof + memory.lua;
+    memory.accounted =
+        memory.used + sessions->memory + memory.backlog + memory.links + memory.aof + memory.lua;
     return memory;
 }
 
@@ -101,6 +105,7 @@ static void stats_command(struct call *call) {
         {"replication.backlog", memory.backlog},
         {"clients.slaves", memory.replicas},
         {"clients.normal", memory.clients},
+        {"cluster.links", memory.links},
         {"aof.buffer", memory.aof},
         {"lua.caches", memory.scripts},
         {"functions.caches", memory.functions},

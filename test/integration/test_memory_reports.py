@@ -21,7 +21,7 @@ def test_stats_have_the_names_and_types_of_redis(client3, start_oracle):
     ours, theirs = stats(client3), stats(oracle)
     assert {name: type(value) for name, value in ours.items()} == {
         name: type(value) for name, value in theirs.items()
-        if not name.startswith(("allocator", "rss-overhead", "cluster"))}
+        if not name.startswith(("allocator", "rss-overhead"))}
     assert isinstance(ours["fragmentation"], Double)
     assert set(as_dict(ours["db.0"])) <= set(as_dict(theirs["db.0"]))
 
