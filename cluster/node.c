@@ -3,12 +3,14 @@
 #include <pthread.h>
 #include <stdlib.h>
 
+#include "core/base/clock.h"
 #include "core/commands/key.h"
 #include "shards/pubsub.h"
 #include "shards/redirect.h"
 
 enum {
     PURGED_AT_ONCE = 500,            /* keys */
+    PURGE_RETRY = 100,               /* milliseconds */
     INBOX_LIMIT = 256 * 1024 * 1024, /* bytes of messages that wait for the hub */
 };
 
@@ -32,6 +34,8 @@ struct node {
     /* The bus counts the views that it announces, and these are how many have taken effect. Until
      * they are equal, the progress of replication may be that of another role. */
     atomic_uint views_announced, views_taken;
+    /* When the bus's thread is to post a purge that was put off, by clock_steady; or 0. */
+    _Atomic int64_t purge_at;
 
     /* For SCOPE_SERVER. */
     uint64_t pause_number;
@@ -100,15 +104,23 @@ static size_t purge_slot(struct node *node, struct call *call, unsigned slot, si
 
 /* No client can reach these keys, so they go in slices. Returns how many went. */
 static size_t purge_slice(struct node *node, struct call *call) {
-    if (node->engine->gate.errors[GATE_STOPPING][0]) return 0;
+    const struct gate *gate = &node->engine->gate;
+    if (gate->errors[GATE_STOPPING][0] || gate->errors[GATE_LOADING][0]) return 0;
     size_t left = PURGED_AT_ONCE;
     for (unsigned slot = 0; slot < SLOT_COUNT && left > 0; slot++)
         if (is_lost(node, slot)) left -= purge_slot(node, call, slot, left);
     return PURGED_AT_ONCE - left;
 }
 
+/* In a pause the data must stay as it is, and a load may still bring more of these keys. */
 static void purge_some(struct node *node, struct call *call) {
-    if (!node->pause_number && purge_slice(node, call) == PURGED_AT_ONCE)
+    const struct engine *engine = node->engine;
+    uint8_t any = 0;
+    for (size_t i = 0; i < sizeof node->lost_slots; i++) any |= node->lost_slots[i];
+    if (!any) return;
+    if (call->now < engine->pause.writes_until || engine->gate.errors[GATE_LOADING][0])
+        atomic_store(&node->purge_at, clock_steady() + PURGE_RETRY);
+    else if (purge_slice(node, call) == PURGED_AT_ONCE)
         task_post(node->engine, &node->purge.task);
 }
 
@@ -180,6 +192,11 @@ static void note_new_view(void *context) {
 
 static struct bus_progress tell_progress(void *context) {
     struct node *node = context;
+    int64_t purge_at = atomic_load(&node->purge_at);
+    if (purge_at && purge_at <= clock_steady()) {
+        atomic_store(&node->purge_at, 0);
+        task_post(node->engine, &node->purge.task);
+    }
     bool is_behind = atomic_load(&node->views_taken) != atomic_load(&node->views_announced);
     struct replication_progress progress = replication_progress(node->replication);
     return (struct bus_progress){progress.offset, progress.silence,

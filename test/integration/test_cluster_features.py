@@ -1,6 +1,7 @@
 """Where cluster mode meets the server's other features."""
 
 import contextlib
+import re
 
 import pytest
 
@@ -17,6 +18,11 @@ SLOT = slot_of("b")  # the first of two masters has it
 def pair_with_replica(start_node, *options, **keywords):
     nodes = [start_node(*PATIENT, *options, **keywords) for _ in range(3)]
     return form(nodes[:2], nodes[2:])
+
+
+def seize_slot(node):
+    node.client().pipeline([["CLUSTER", "SETSLOT", SLOT, "NODE", node.id],
+                            ["CLUSTER", "BUMPEPOCH"]])
 
 
 @pytest.mark.concurrent
@@ -45,13 +51,34 @@ def test_a_manual_failover_hands_over_no_keys_of_a_slot_that_was_taken_away(star
     first, second, replica = pair_with_replica(start_node)
     for_each_number(first.client(), b"SET {b}%d v", range(150_000))
     caught_up(first.server, replica.server)
-    client, successor = first.client(), replica.client()
-    second.client().pipeline([["CLUSTER", "SETSLOT", SLOT, "NODE", second.id],
-                              ["CLUSTER", "BUMPEPOCH"]])
-    wait_until(lambda: isinstance(client("GET", "b"), Error))
-    successor.must("CLUSTER", "FAILOVER")
+    seize_slot(second)
+    wait_until(lambda: isinstance(first("GET", "b"), Error))
+    replica.must("CLUSTER", "FAILOVER")
     wait_until(lambda: first.follows(replica))
     assert replica("DBSIZE") == 0
+
+
+def test_the_keys_of_a_slot_that_is_taken_away_in_a_pause_go_after_it(start_node):
+    first, second = form([start_node(*PATIENT), start_node(*PATIENT)])
+    first.must("SET", "b", 1)
+    first.must("CLIENT", "PAUSE", 100000, "WRITE")
+    seize_slot(second)
+    wait_until(lambda: isinstance(first("GET", "b"), Error))
+    assert first("DBSIZE") == 1
+    first.must("CLIENT", "UNPAUSE")
+    wait_until(lambda: first("DBSIZE") == 0)
+
+
+@pytest.mark.slow
+def test_the_keys_of_a_slot_that_is_taken_away_in_a_reload_go_after_it(start_node):
+    first, second = form([start_node(*PATIENT, "--enable-debug-command", "yes"),
+                          start_node(*PATIENT)])
+    client = first.client()
+    for_each_number(client, b"SET {b}%d v", range(150_000))
+    client.send(*[["DEBUG", "RELOAD"]] * 5)
+    seize_slot(second)
+    assert [client.read() for _ in range(5)] == ["OK"] * 5
+    wait_until(lambda: client("DBSIZE") == 0, 20)
 
 
 def test_a_manual_failover_and_a_clients_pause_do_not_end_each_other(start_node):
@@ -108,8 +135,9 @@ def test_denials_redirections_and_asking_come_in_the_order_of_redis(start_node):
         for index, node in enumerate(nodes):
             log += zip([index] * len(commands), [command[0] for command in commands],
                        node.client().pipeline(commands))
-        return [repr(line).replace(str(first), "first").replace(str(second), "second")
-                for line in log]
+        # Redis 7.0 words its denials differently.
+        return [re.sub("NOPERM .*(key|channel).*", r"NOPERM \1", repr(line))
+                .replace(str(first), "first").replace(str(second), "second") for line in log]
 
     assert transcript(shards=3) == transcript(redis=True)
 

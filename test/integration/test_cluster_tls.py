@@ -63,3 +63,23 @@ def test_the_bus_demands_a_trusted_certificate_even_if_clients_do_not(start_secu
         with socket.create_connection(address, 30) as plain, pytest.raises(OSError) as refusal:
             certificates.context(name).wrap_socket(plain, suppress_ragged_eofs=False).recv(1)
         assert "alert" in str(refusal.value)
+
+
+def test_users_log_in_over_tls_and_the_port_of_the_bus_stays(start_secure, spare_port):
+    login = ["--user", "peer", "on", ">p", "~*", "+@all", "--masteruser", "peer",
+             "--masterauth", "p"]
+    nodes = first, second, replica = [start_secure(*login) for _ in range(3)]
+    first.must("CLUSTER", "ADDSLOTSRANGE", 0, 16383)
+    for node, other in ((first, second), (second, replica), (replica, first)):
+        introduce(node, other)
+    wait_until(lambda: replica("CLUSTER", "REPLICATE", second.id) == "OK")
+    settle(nodes)
+    first.must("SET", "b", 1)
+    open_slot(slot_of("b"), first, second)
+    move = ["MIGRATE", "127.0.0.1", second.server.tls_port, "b", 0, 30000, "AUTH2", "peer"]
+    assert "WRONGPASS" in first(*move, "wrong").text
+    assert first(*move, "p") == "OK"
+    wait_until(lambda: replica("DBSIZE") == 1)
+    assert b"user=peer" in second("CLIENT", "LIST", "TYPE", "replica")
+    assert "cluster bus" in first("CONFIG", "SET", "tls-port", spare_port()).text
+    assert first("CONFIG", "SET", "port", spare_port()) == "OK"
