@@ -213,8 +213,12 @@ static bool keep_pace(struct shard *shard) {
     return hurries;
 }
 
+static size_t job_count(const struct shard *shard, const struct batch *batch) {
+    return part_job_count(&batch->parts[shard->index]) + part_job_count(&batch->late);
+}
+
 static int64_t slice_for(const struct shard *shard, const struct batch *batch, bool hurries) {
-    size_t jobs = part_job_count(&batch->parts[shard->index]) + part_job_count(&batch->late);
+    size_t jobs = job_count(shard, batch);
     int64_t slice = hurries ? LONGEST_SLICE
                             : least(SHORTEST_SLICE + SLICE_PER_JOB * (int64_t)jobs, LONGEST_SLICE);
     /* Shards that are lent work one after the other. */
@@ -231,6 +235,7 @@ static int64_t work(struct shard *shard, const struct batch *batch, int64_t perc
     int64_t earned = (int64_t)stopwatch_between(share->stamp, start) / 100 * percent;
     share->credit = least(share->credit + earned, percent * (2 * MILLISECOND / 100));
     share->stamp = start;
+    if (job_count(shard, batch)) share->served_at = start;
     bool hurries = keep_pace(shard) || must_release(shard->engine, memory_totals());
     if (share->credit > 0 || hurries) {
         int64_t slice = slice_for(shard, batch, hurries), spent;
@@ -244,7 +249,11 @@ static int64_t work(struct shard *shard, const struct batch *batch, int64_t perc
         if (!hurries) share->credit -= least(spent, 2 * (int64_t)LONGEST_SLICE);
         hurries = keep_pace(shard) || must_release(shard->engine, memory_totals());
     }
-    if (share->credit > 0 || hurries) return 1;
+    if (hurries) return 1;
+    /* While clients' batches come often they carry the slices. A run of empty ones would keep the
+     * processor from a thread that a request has woken. */
+    bool is_in_demand = stopwatch_between(share->served_at, start) < LONGEST_SLICE;
+    if (share->credit > 0) return is_in_demand ? batch->time + 1 : 1;
     return batch->time + 1 - share->credit * 100 / percent / MILLISECOND;
 }
 

@@ -38,8 +38,9 @@ struct defrag_share {
     int64_t due;        /* when it next has work, or 0 */
     int64_t release_at; /* when it is to return empty pages, or 0 */
     bool purges;
-    int64_t credit; /* nanoseconds that it may work */
-    uint64_t stamp; /* by the stopwatch: when that was last added to */
+    int64_t credit;     /* nanoseconds that it may work */
+    uint64_t stamp;     /* by the stopwatch: when that was last added to */
+    uint64_t served_at; /* and when a slice last followed some jobs */
 };
 
 /* One slice, if there is anything to do. It sets the shard's `due`. */
