@@ -87,12 +87,15 @@ def test_every_type_is_packed_and_stays_the_same(start_server, shape):
     wait_until(lambda: statistic(client, "lazyfree_pending_objects") == 0)
 
     def state():
-        return digest(client), client.pipeline([
-            ["DUMP", "k0"], ["OBJECT", "ENCODING", "k0"], ["MEMORY", "USAGE", "k0", "SAMPLES", 0]])
+        return digest(client), client("DUMP", "k0"), client("OBJECT", "ENCODING", "k0")
 
-    before, gaps = state(), statistic(client, "allocator_frag_bytes")
+    def usage():
+        return client("MEMORY", "USAGE", "k0", "SAMPLES", 0)
+
+    before, size, gaps = state(), usage(), statistic(client, "allocator_frag_bytes")
     defragment(client)
     assert state() == before
+    assert usage() == pytest.approx(size, rel=0.01)  # a consumer that moves is indexed anew
     if not sanitized():
         assert gaps > 2 * MIB
         wait_until(lambda: statistic(client, "allocator_frag_bytes") < 0.75 * MIB)
