@@ -96,7 +96,11 @@ def test_random_rules_give_the_verdicts_of_redis(pair):
     history, verdicts = [], []
     for turn in range(int(os.environ.get("SHOAL_COMMANDS", 20_000)) // 50):
         history = history if turn % 4 else []
-        change = ["ACL", "SETUSER", "u", *([] if history else ["reset"]), *draws.rules()]
+        rules = draws.rules()
+        # Where a selector opens inside another, 7.0 forgets the first. 7.2 refuses it, as we do.
+        if not is_exact and sum(rule.startswith("(") for rule in rules) > 1:
+            rules = [rule for rule in rules if rule != "(+get"]
+        change = ["ACL", "SETUSER", "u", *([] if history else ["reset"]), *rules]
         requests = [change, ["ACL", "SETUSER", "u"]]
         requests += [["ACL", "GETUSER", "u"], ["ACL", "LIST"]] if is_exact else []
         requests += [["ACL", "DRYRUN", "u", *draws.request()] for _ in range(50)]

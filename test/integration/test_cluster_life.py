@@ -64,6 +64,8 @@ def test_redis_benchmark_and_redis_py_use_a_cluster_with_replicas(start_node):
     assert "rror" not in result.stdout + result.stderr
     assert all(node("DBSIZE") > 100 for node in nodes[:3])
 
+    # As in Redis, a replica is listed once it is known to have data.
+    wait_until(lambda: [len(entry) for entry in nodes[0]("CLUSTER", "SLOTS")] == [4] * 3)
     client = redis.cluster.RedisCluster(*nodes[0].address, socket_timeout=60)
     client.flushall()
     values = {f"key{number}": b"%d" % number for number in range(200)}

@@ -6,7 +6,7 @@ import time
 from support import for_each_number, shard_counts, statistic
 from tools.resp import Verbatim, as_text
 
-OWN_FIELDS = re.compile(r"shoal_\w+|reactor_stalls|shards|shard\d+")
+OWN_FIELDS = re.compile(r"shoal_\w+|reactor_stalls|maxmemory_percent|shards|shard\d+")
 NAMED_BY_USE = re.compile(r"(cmdstat|errorstat|latency_percentiles_usec)_.*")
 NEWER_THAN_THE_ORACLE = {"total_blocking_keys", "total_blocking_keys_on_nokey", "listener0",
                          "eventloop_cycles", "client_query_buffer_limit_disconnections",

@@ -7,7 +7,8 @@ from tools.resp import Error, as_dict
 # The fields of COMMAND INFO that Redis changed between 7.0 and 7.2. None: the command is new.
 CHANGED_SINCE_7_0 = {
     **{name: ["flags"] for name in b"blmove blpop brpop brpoplpush bzpopmax bzpopmin".split()},
-    **{name: ["tips"] for name in b"""client|setname config|resetstat config|rewrite latency|reset
+    **{name: ["tips"] for name in b"""acl|deluser acl|save acl|setuser client|setname
+                                      config|resetstat config|rewrite latency|reset
                                       msetnx randomkey scan""".split()},
     b"client|no-touch": None,
     b"client|setinfo": None,
