@@ -1,4 +1,5 @@
-/* A pass starts for one of two reasons: `activedefrag` and its thresholds, or `maxmemory`.
+/* A pass starts for one of three reasons: `activedefrag` and its thresholds, `maxmemory`, or the
+ * growth of a cluster's node.
  *
  * Under `maxmemory`, values of a new size take new pages while eviction only leaves gaps in the old
  * ones. Evicting more would not empty those, and a pass frees little before its end. So a pass
@@ -53,12 +54,28 @@ static double waste_percent(int64_t waste, struct memory_totals totals) {
     return 100 * (double)waste / (double)most(totals.allocated, 1);
 }
 
+/* The tables of all slots outgrow a size at about the same time, and the last few of them keep
+ * that size's pages: a sixth more memory for small keys. */
+static bool has_outgrown_pages(struct engine *engine, struct memory_totals totals, int64_t gain) {
+    if (!engine->config->cluster_enabled) return false;
+    int64_t floor = atomic_load(&engine->defrag.least_allocated), margin = margin_of(0, totals);
+    if (totals.allocated < floor - margin)
+        atomic_store(&engine->defrag.least_allocated, totals.allocated);
+    return gain >= margin && totals.allocated > floor + margin;
+}
+
+static bool is_wanted(const struct engine *engine) {
+    return engine->config->activedefrag || budget_limit(engine) || engine->config->cluster_enabled;
+}
+
 static bool is_pass_due(struct engine *engine, struct memory_totals totals, int64_t now) {
     const struct config *config = engine->config;
     int64_t stuck = atomic_load(&engine->defrag.stuck), gain = totals.drainable - stuck;
     if (gain < 0) atomic_store(&engine->defrag.stuck, totals.drainable);
+    bool has_outgrown = has_outgrown_pages(engine, totals, gain);
     if (gain < LEAST_GAIN || engine->gate.frozen & FROZEN_FOR_LOADING) return false;
-    if (is_near_limit(engine, totals) && gain >= margin_of(budget_limit(engine), totals))
+    if (has_outgrown ||
+        (is_near_limit(engine, totals) && gain >= margin_of(budget_limit(engine), totals)))
         return true;
     /* Or the end of a long run of deletions would leave up to that much behind. */
     bool follows_up = now - atomic_load(&engine->defrag.ended_at) < FOLLOW_UP;
@@ -133,6 +150,7 @@ static void step_in_beginning(struct shard *shard) {
     int64_t room = most(budget_limit(shard->engine) - totals.active, 0);
     defrag->baseline = totals.active - totals.draining + room;
     defrag->allocated = totals.allocated;
+    atomic_store(&defrag->least_allocated, totals.allocated);
     atomic_store(&defrag->swept, 0);
     atomic_store(&defrag->sweepers, shard->engine->shard_count);
     shard->defrag.pass = atomic_fetch_add(&defrag->pass, 1) + 1;
@@ -144,10 +162,9 @@ static void step_in_sweeping(struct shard *shard) {
     struct engine *engine = shard->engine;
     struct defrag_share *share = &shard->defrag;
     int64_t effort = least(engine->config->active_defrag_max_scan_fields, GREATEST_EFFORT);
-    bool is_wanted = engine->config->activedefrag || budget_limit(engine);
     uint64_t before = share->sweep.blocks.bytes;
     bool is_done =
-        !is_wanted || keyspace_sweep_step(&share->sweep, &shard->keyspace, (size_t)effort);
+        !is_wanted(engine) || keyspace_sweep_step(&share->sweep, &shard->keyspace, (size_t)effort);
     atomic_fetch_add(&engine->defrag.swept, share->sweep.blocks.bytes - before);
     if (!is_done) return;
     keyspace_sweep_reset(&share->sweep);
@@ -161,8 +178,7 @@ static void step_in_ending(struct shard *shard, int64_t now) {
     struct engine *engine = shard->engine;
     struct defrag *defrag = &engine->defrag;
     if (!memory_end_draining(PAGES_PER_STEP, &shard->defrag.stuck)) return;
-    bool was_wanted = engine->config->activedefrag || budget_limit(engine);
-    atomic_store(&defrag->stuck, was_wanted ? shard->defrag.stuck : 0);
+    atomic_store(&defrag->stuck, is_wanted(engine) ? shard->defrag.stuck : 0);
     atomic_store(&defrag->ended_at, now);
     defrag->milliseconds += most(now - defrag->began_at, 0);
     set_throttle(engine, false);

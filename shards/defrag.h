@@ -17,7 +17,8 @@ struct shard;
 struct defrag {
     _Alignas(MEMORY_LINE) atomic_bool is_running;
     _Atomic uint64_t pass;
-    _Atomic int64_t stuck; /* drainable bytes that the last pass could not drain */
+    _Atomic int64_t stuck;           /* drainable bytes that the last pass could not drain */
+    _Atomic int64_t least_allocated; /* since the last pass began, roughly */
     _Atomic int64_t ended_at;
 
     /* Set by the shards that begin and end a pass. */

@@ -297,3 +297,13 @@ def test_pages_stay_near_maxmemory_when_values_change_size(start_server, shards,
             assert int(info["allocator_resident"]) < limit * 1.2 + 2 * MIB
         assert int(info["used_memory"]) > limit * 0.95
     assert statistic(client, "active_defrag_hits") > 0
+
+
+@PAGES
+def test_a_growing_node_closes_the_gaps_that_its_slots_leave(start_node):
+    (node,) = form([start_node()])
+    client = node.client()
+    for start in range(0, 600_000, 100_000):
+        for_each_number(client, b"SET key:%d v", range(start, start + 100_000))
+    wait_until(lambda: statistic(client, "allocator_frag_bytes") < 2 << 20)
+    assert statistic(client, "active_defrag_hits") > 0 and client("DBSIZE") == 600_000
