@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from cluster_support import form
 from support import block, for_each_number, sanitized, statistic, wait_until
 
 MIB = 1 << 20
@@ -299,7 +300,7 @@ def test_pages_stay_near_maxmemory_when_values_change_size(start_server, shards,
     assert statistic(client, "active_defrag_hits") > 0
 
 
-@PAGES
+@needs_pages
 def test_a_growing_node_closes_the_gaps_that_its_slots_leave(start_node):
     (node,) = form([start_node()])
     client = node.client()
