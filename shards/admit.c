@@ -74,11 +74,10 @@ static bool find_objection(const struct routed *request, struct reply *reply) {
         reply_error(reply, "NOAUTH Authentication required.");
     else if (client->transaction && command->flags & COMMAND_NO_MULTI)
         reply_error(reply, "ERR Command not allowed inside a transaction");
-    else if (access_refuses(request->session, command, request->argv, request->argc, reply))
-        return true;
-    else if (client->transaction &&
-             redirect_refuses_to_queue(origin->engine, command, request->argv, request->argc,
-                                       request->job_flags, reply))
+    else if (access_refuses(request->session, command, request->argv, request->argc, reply) ||
+             (client->transaction &&
+              redirect_refuses_to_queue(origin->engine, command, request->argv, request->argc,
+                                        request->job_flags, reply)))
         return true;
     else if (gate_objection(session, command))
         reply_error(reply, "%s", gate_objection(session, command));

@@ -39,7 +39,7 @@ int couriers_retire(struct couriers *couriers);
  * NULL on failure. */
 enum courier_failure courier_hire(struct couriers *couriers, const struct destination *destination,
                                   struct bytes greeting, size_t count, struct buffer *replies,
-                                  struct courier **courier);
+                                  struct courier **hired);
 
 /* Sends `count` commands, each of which is answered by one line. Appends the lines that arrive,
  * even if it then fails, each with a NUL in place of its end. */

@@ -255,6 +255,7 @@ def test_config_resetstat_clears_the_counters(start_server):
 
 
 def test_shoals_own_fixed_options_take_only_their_present_value(client):
-    assert client("CONFIG", "SET", *client("CONFIG", "GET", "shards", "io-backend")) == "OK"
+    present = client("CONFIG", "GET", "shards", "io-backend", "metrics-port")
+    assert client("CONFIG", "SET", *present) == "OK"
     assert "immutable" in client("CONFIG", "SET", "shards", 3).text
     assert "immutable" in client("CONFIG", "SET", "io-backend", "epoll").text
