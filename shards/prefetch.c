@@ -1,9 +1,8 @@
 /* A lookup is a chain of misses: bucket, entry, and for a collection its own structures. Keys go
  * through these stages in groups, each group one stage behind the next.
  *
- * Within a stage all addresses are worked out first and then requested back to back. Most of a miss
- * is the walk through the page tables, which holds up the instruction even for a prefetch; only
- * those that stand close together are walked at the same time. */
+ * Within a stage all addresses are worked out first and then requested back to back: see wishes.h.
+ */
 #include "shards/prefetch.h"
 
 #include "core/keyspace/keyspace.h"
@@ -58,14 +57,17 @@ static void load_entries(const struct prefetcher *prefetcher, struct group group
 }
 
 static void load_objects(const struct prefetcher *prefetcher, struct group group, unsigned stage) {
+    struct wishes wishes;
+    wishes.count = 0;
     for (size_t i = 0; i < group.count; i++) {
         const struct job_key *key = &group.keys[i];
         const struct job *job = &part_jobs(prefetcher->part)[key->job];
         if (!job->command->prefetch) continue;
         const struct entry *entry = table_guess(table_of(prefetcher, key), key->hash);
         if (entry && entry->form == FORM_OBJECT)
-            job->command->prefetch(entry_object(entry), job->argv, job->argc, stage);
+            job->command->prefetch(entry_object(entry), job->argv, job->argc, stage, &wishes);
     }
+    wishes_grant(&wishes);
 }
 
 /* The keys that are at this stage in the current step; perhaps none. */

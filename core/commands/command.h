@@ -2,6 +2,7 @@
  * Rows never change once the server runs, so any thread may read them. */
 #pragma once
 
+#include "core/base/wishes.h"
 #include "core/commands/reply.h"
 
 struct call;
@@ -176,9 +177,10 @@ struct command {
     const struct key_spec *more_key_specs;
 
     /* Optional. Called a few commands ahead of the handler with the object of each of its keys that
-     * has one, to start loading what the handler will read. `stage` is 0, and a little later 1.
+     * has one, to wish for what the handler will read. `stage` is 0, and a little later 1.
      * The object may be of any class, and must not be changed. */
-    void (*prefetch)(const void *object, const struct bytes *argv, size_t argc, unsigned stage);
+    void (*prefetch)(const void *object, const struct bytes *argv, size_t argc, unsigned stage,
+                     struct wishes *wishes);
 
     /* Optional, where the arguments decide what is done to the key: SET reads only with GET.
      * Returns KEY_ flags that are narrower than those in `keys`. */

@@ -242,13 +242,13 @@ static void hscan(struct call *call) {
 }
 
 static void prefetch_fields(const void *object, const struct bytes *argv, size_t argc,
-                            unsigned stage) {
-    records_prefetch(object, argv + 2, argc - 2, 1, stage);
+                            unsigned stage, struct wishes *wishes) {
+    records_prefetch(object, argv + 2, argc - 2, 1, stage, wishes);
 }
 
 static void prefetch_pairs(const void *object, const struct bytes *argv, size_t argc,
-                           unsigned stage) {
-    records_prefetch(object, argv + 2, argc - 2, 2, stage);
+                           unsigned stage, struct wishes *wishes) {
+    records_prefetch(object, argv + 2, argc - 2, 2, stage, wishes);
 }
 
 enum {

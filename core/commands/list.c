@@ -318,22 +318,22 @@ static void lpos(struct call *call) {
         reply_null(call->reply);
 }
 
-static void prefetch_head(const void *object, const struct bytes *argv, size_t argc,
-                          unsigned stage) {
+static void prefetch_head(const void *object, const struct bytes *argv, size_t argc, unsigned stage,
+                          struct wishes *wishes) {
     (void)argv, (void)argc;
-    list_prefetch(object, LIST_HEAD, stage);
+    list_prefetch(object, LIST_HEAD, stage, wishes);
 }
 
-static void prefetch_tail(const void *object, const struct bytes *argv, size_t argc,
-                          unsigned stage) {
+static void prefetch_tail(const void *object, const struct bytes *argv, size_t argc, unsigned stage,
+                          struct wishes *wishes) {
     (void)argv, (void)argc;
-    list_prefetch(object, LIST_TAIL, stage);
+    list_prefetch(object, LIST_TAIL, stage, wishes);
 }
 
-static void prefetch_ends(const void *object, const struct bytes *argv, size_t argc,
-                          unsigned stage) {
-    prefetch_head(object, argv, argc, stage);
-    prefetch_tail(object, argv, argc, stage);
+static void prefetch_ends(const void *object, const struct bytes *argv, size_t argc, unsigned stage,
+                          struct wishes *wishes) {
+    prefetch_head(object, argv, argc, stage, wishes);
+    prefetch_tail(object, argv, argc, stage, wishes);
 }
 
 enum {

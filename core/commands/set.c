@@ -329,8 +329,8 @@ static void sdiffstore(struct call *call) {
 }
 
 static void prefetch_members(const void *object, const struct bytes *argv, size_t argc,
-                             unsigned stage) {
-    records_prefetch(object, argv + 2, argc - 2, 1, stage);
+                             unsigned stage, struct wishes *wishes) {
+    records_prefetch(object, argv + 2, argc - 2, 1, stage, wishes);
 }
 
 #define OPERANDS_FROM(first) KEYS_FROM(first, -1, 1, KEY_RO | KEY_ACCESS)

@@ -178,10 +178,10 @@ static void xadd(struct call *call) {
     stream_reply_id(call->reply, wanted.id);
 }
 
-static void prefetch_ends(const void *object, const struct bytes *argv, size_t argc,
-                          unsigned stage) {
+static void prefetch_ends(const void *object, const struct bytes *argv, size_t argc, unsigned stage,
+                          struct wishes *wishes) {
     (void)argv, (void)argc;
-    stream_prefetch(object, stage);
+    stream_prefetch(object, stage, wishes);
 }
 
 static void xtrim(struct call *call) {

@@ -82,13 +82,13 @@ void zset_key_pop(struct key *key, bool highest, size_t count, enum zset_listing
     zset_key_remove_span(key, span, highest ? "zpopmax" : "zpopmin");
 }
 
-void zset_prefetch_member(const void *object, const struct bytes *argv, size_t argc,
-                          unsigned stage) {
+void zset_prefetch_member(const void *object, const struct bytes *argv, size_t argc, unsigned stage,
+                          struct wishes *wishes) {
     if (((const struct object *)object)->class != &zset_class) return;
     const struct table *table = &((const struct zset *)object)->table;
     uint64_t hash = hash_bytes(argv[argc - 1]);
     if (stage == 0)
-        table_prefetch_bucket(table, hash);
+        wishes_add(wishes, table_home(table, hash));
     else
-        __builtin_prefetch(table_guess(table, hash));
+        wishes_add(wishes, table_guess(table, hash));
 }

@@ -46,5 +46,5 @@ void zset_list_element(void *context, struct zset_element element);
 void zset_key_pop(struct key *key, bool highest, size_t count, enum zset_listing listing);
 
 /* The `prefetch` hook of a command whose last argument is a member. */
-void zset_prefetch_member(const void *object, const struct bytes *argv, size_t argc,
-                          unsigned stage);
+void zset_prefetch_member(const void *object, const struct bytes *argv, size_t argc, unsigned stage,
+                          struct wishes *wishes);

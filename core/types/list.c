@@ -424,21 +424,22 @@ struct object *list_drop(struct list *list, enum list_end end, size_t count,
     return detached ? &detached->object : NULL;
 }
 
-void list_prefetch(const struct object *object, enum list_end end, unsigned stage) {
+void list_prefetch(const struct object *object, enum list_end end, unsigned stage,
+                   struct wishes *wishes) {
     if (stage == 0) {
-        __builtin_prefetch(object);
+        wishes_add(wishes, object);
         return;
     }
     if (object->class->release != release) return;
     const struct list *list = (const struct list *)object;
     if (end == LIST_TAIL && !is_one_chunk(list)) {
-        __builtin_prefetch(list->first.previous);
+        wishes_add(wishes, list->first.previous);
         return;
     }
     /* A short element on either side of the edge. */
     uintptr_t edge = (uintptr_t)list_chunk_edge(&list->first, end);
-    __builtin_prefetch((const void *)(edge - MEMORY_LINE / 2));
-    __builtin_prefetch((const void *)(edge + MEMORY_LINE / 2));
+    wishes_add(wishes, (const void *)(edge - MEMORY_LINE / 2));
+    wishes_add(wishes, (const void *)(edge + MEMORY_LINE / 2));
 }
 
 /* The inside. */

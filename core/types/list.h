@@ -3,6 +3,7 @@
  * through core/commands/list_key.h, which chooses between the two. One thread at a time. */
 #pragma once
 
+#include "core/base/wishes.h"
 #include "core/config/config.h"
 #include "core/keyspace/entry.h"
 #include "core/types/list_chunk.h"
@@ -96,4 +97,5 @@ size_t list_remove(struct list *list, enum list_end from, struct list_element el
                    const struct config *config);
 
 /* Starts loading what a push or pop at `end` reads. See command.prefetch. */
-void list_prefetch(const struct object *object, enum list_end end, unsigned stage);
+void list_prefetch(const struct object *object, enum list_end end, unsigned stage,
+                   struct wishes *wishes);

@@ -250,14 +250,14 @@ const char *records_next(struct records_iterator *iterator) {
 }
 
 void records_prefetch(const struct object *object, const struct bytes *names, size_t count,
-                      size_t step, unsigned stage) {
+                      size_t step, unsigned stage, struct wishes *wishes) {
     if (object->class != &large_class) return;
     const struct table *table = &((const struct large *)object)->table;
     for (size_t i = 0; i < count && i < PREFETCHED_NAMES * step; i += step) {
         uint64_t hash = hash_bytes(names[i]);
         if (stage == 0)
-            table_prefetch_bucket(table, hash);
+            wishes_add(wishes, table_home(table, hash));
         else
-            __builtin_prefetch(table_guess(table, hash));
+            wishes_add(wishes, table_guess(table, hash));
     }
 }

@@ -13,6 +13,7 @@
  * A function that takes `struct entry **` may move the entry, and leaves every record stale. */
 #pragma once
 
+#include "core/base/wishes.h"
 #include "core/keyspace/entry.h"
 #include "core/table/table.h"
 #include "core/types/packed.h"
@@ -76,4 +77,4 @@ const char *records_next(struct records_iterator *iterator);
 /* For a command's `prefetch` hook: if the object holds records, prepares the lookup of every
  * `step`th of `count` names. */
 void records_prefetch(const struct object *object, const struct bytes *names, size_t count,
-                      size_t step, unsigned stage);
+                      size_t step, unsigned stage, struct wishes *wishes);

@@ -195,16 +195,16 @@ bool stream_last(const struct stream *stream, struct stream_entry *entry) {
     return stream_next(&cursor, entry);
 }
 
-void stream_prefetch(const struct object *object, unsigned stage) {
+void stream_prefetch(const struct object *object, unsigned stage, struct wishes *wishes) {
     if (stage == 0) { /* even its class is not loaded yet */
-        __builtin_prefetch(object);
-        __builtin_prefetch((const char *)object + offsetof(struct stream, last_id.sequence));
+        wishes_add(wishes, object);
+        wishes_add(wishes, (const char *)object + offsetof(struct stream, last_id.sequence));
         return;
     }
     const struct stream *stream = (const struct stream *)object;
     if (object->class != &stream_class || !stream->tail) return;
-    __builtin_prefetch(stream->head->block);
-    __builtin_prefetch(stream->tail->block);
+    wishes_add(wishes, stream->head->block);
+    wishes_add(wishes, stream->tail->block);
 }
 
 static bool release_node(void *record, size_t *effort) {

@@ -4,6 +4,7 @@
  * To rebuild a saved stream, append its entries and then set the four recorded fields. */
 #pragma once
 
+#include "core/base/wishes.h"
 #include "core/keyspace/object.h"
 #include "core/types/stream_index.h"
 #include "core/types/stream_node.h"
@@ -81,4 +82,4 @@ bool stream_last(const struct stream *stream, struct stream_entry *entry);
 
 /* Starts loading what stream_append and stream_trim will read, in stage 0 and then 1. The object
  * may be of any class. */
-void stream_prefetch(const struct object *object, unsigned stage);
+void stream_prefetch(const struct object *object, unsigned stage, struct wishes *wishes);
