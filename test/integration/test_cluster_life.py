@@ -80,19 +80,20 @@ def test_redis_benchmark_and_redis_py_use_a_cluster_with_replicas(start_node):
 
 def test_a_mixed_cluster_reshards_and_fails_over_in_both_directions(start_node):
     nodes = [start_node(redis=is_redis) for is_redis in (False, True, False, True, False, True)]
-    shoal, stock, _, shoals_replica, stocks_replica, _ = form(nodes[:3], nodes[3:])
+    shoal, stock, third, shoals_replica, stocks_replica, thirds_replica = form(nodes[:3], nodes[3:])
     with counting(nodes, KEYS) as counts:
         reshard(nodes, shoal, stock, 7)
         reshard(nodes, stock, shoal, 15)
         for master, replica in ((shoal, shoals_replica), (stock, stocks_replica)):
             hand_over(nodes, master, replica)
             hand_over(nodes, replica, master)
-    for master, replica in ((shoal, shoals_replica), (stock, stocks_replica)):
+    # A Redis replica that has just won an election would count the same votes again.
+    for master, replica in ((third, thirds_replica), (stock, stocks_replica)):
         caught_up(master.server, replica.server)
         key = master("RANDOMKEY").decode()
         master.server.crash()
         wait_until(lambda: replica("GET", key) == b"%d" % counts[key], 60)
-        wait_until(lambda: nodes[2]("GET", key) == Error(f"MOVED {slot_of(key)} {replica}"))
+        wait_until(lambda: shoal("GET", key) == Error(f"MOVED {slot_of(key)} {replica}"))
 
 
 def test_every_node_of_a_redis_cluster_is_replaced_while_a_client_writes(start_node):
