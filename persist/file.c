@@ -7,7 +7,18 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-enum { FLUSH_STEP = 4 * 1024 * 1024 };
+enum { READ_STEP = 64 * 1024, FLUSH_STEP = 4 * 1024 * 1024 };
+
+bool file_read_all(int descriptor, struct buffer *text, size_t most) {
+    while (text->length <= most) {
+        ssize_t count = read(descriptor, buffer_reserve(text, READ_STEP), READ_STEP);
+        if (count == 0) return true;
+        if (count < 0 && errno != EINTR) return false;
+        if (count > 0) text->length += (size_t)count;
+    }
+    errno = EFBIG;
+    return false;
+}
 
 bool file_write_all(int descriptor, struct bytes data) {
     while (data.length > 0) {

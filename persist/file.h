@@ -1,11 +1,14 @@
-/* Writing files so that a crash leaves either the old one or the whole new one. These block, so
- * they are not for a reactor that is serving. On failure they return false with errno set. One
- * thread at a time for each file. */
+/* Reading files, and writing them so that a crash leaves either the old one or the whole new one.
+ * These block, so they are not for a reactor that is serving. On failure they return false with
+ * errno set. One thread at a time for each file. */
 #pragma once
 
 #include <limits.h>
 
-#include "core/base/bytes.h"
+#include "core/base/buffer.h"
+
+/* Appends the rest of a file. Fails with EFBIG once `text` is longer than `most`. */
+bool file_read_all(int descriptor, struct buffer *text, size_t most);
 
 /* Goes on after a short write or a signal. On failure some of the data may have been written. */
 bool file_write_all(int descriptor, struct bytes data);

@@ -17,16 +17,10 @@ static bool fail_to_read(struct config_loader *loader, const char *name) {
 
 static bool read_all(struct config_loader *loader, const char *name, int descriptor,
                      struct buffer *text) {
-    enum { STEP = 64 * 1024 };
-    for (;;) {
-        ssize_t count = read(descriptor, buffer_reserve(text, STEP), STEP);
-        if (count == 0) return true;
-        if (count < 0 && errno != EINTR) return fail_to_read(loader, name);
-        if (count > 0) text->length += (size_t)count;
-        if (text->length > (size_t)CONFIG_FILES_MAX_MIB << 20)
-            return config_loader_fail(loader, "cannot read '%s': it is larger than %d MiB", name,
-                                      CONFIG_FILES_MAX_MIB);
-    }
+    if (file_read_all(descriptor, text, (size_t)CONFIG_FILES_MAX_MIB << 20)) return true;
+    if (errno != EFBIG) return fail_to_read(loader, name);
+    return config_loader_fail(loader, "cannot read '%s': it is larger than %d MiB", name,
+                              CONFIG_FILES_MAX_MIB);
 }
 
 /* The wide encoding that a byte-order mark announces, or NULL. Windows tools save UTF-16. */

@@ -12,7 +12,7 @@
 #include "core/base/clock.h"
 #include "persist/file.h"
 
-enum { FILE_MAX = 16 << 20, LOG_MAX = 1 << 20, READ_STEP = 1 << 16, RETRY_PERIOD = 1000 };
+enum { FILE_MAX = 16 << 20, LOG_MAX = 1 << 20, RETRY_PERIOD = 1000 };
 
 /* Every save puts a new file in place, so a lock counts only if the name still leads to it. */
 static int open_locked(const char *path) {
@@ -34,22 +34,12 @@ static int open_locked(const char *path) {
     }
 }
 
-static bool read_all(int descriptor, struct buffer *text) {
-    while (text->length <= FILE_MAX) {
-        ssize_t count = read(descriptor, buffer_reserve(text, READ_STEP), READ_STEP);
-        if (count == 0) return true;
-        if (count < 0 && errno != EINTR) return false;
-        if (count > 0) text->length += (size_t)count;
-    }
-    errno = EFBIG;
-    return false;
-}
-
 bool store_open(struct bus *bus, const char *path, struct buffer *text) {
     struct bus_store *store = &bus->store;
     store->descriptor = open_locked(path);
     /* The full path, as `dir` may change. */
-    if (store->descriptor >= 0 && realpath(path, store->path) && read_all(store->descriptor, text))
+    if (store->descriptor >= 0 && realpath(path, store->path) &&
+        file_read_all(store->descriptor, text, FILE_MAX))
         return true;
     const char *cause = errno == EWOULDBLOCK
                             ? "another server is using it, and each node needs its "
