@@ -3,6 +3,7 @@
 #include <pthread.h>
 #include <stdlib.h>
 
+#include "cluster/bus/letter.h"
 #include "core/base/clock.h"
 #include "core/commands/key.h"
 #include "shards/pubsub.h"
@@ -17,11 +18,6 @@ enum {
 struct node_task {
     struct task task;
     struct node *node;
-};
-
-struct letter {
-    size_t channel_length, message_length;
-    bool is_sharded;
 };
 
 struct node {
@@ -42,7 +38,7 @@ struct node {
     uint8_t lost_slots[SLOT_COUNT / 8]; /* that may still have keys */
 
     pthread_mutex_t inbox_lock;
-    struct buffer inbox; /* of struct letter, each followed by its texts */
+    struct buffer inbox; /* of letters */
     bool has_dropped_letters;
 };
 
@@ -211,15 +207,11 @@ static void publish(struct relay *relay, struct bytes channel, struct bytes mess
 static void take_letter(void *context, struct bytes channel, struct bytes message,
                         bool is_sharded) {
     struct node *node = context;
-    struct letter letter = {channel.length, message.length, is_sharded};
     pthread_mutex_lock(&node->inbox_lock);
-    if (node->inbox.length < INBOX_LIMIT) {
-        buffer_append(&node->inbox, (struct bytes){(const char *)&letter, sizeof letter});
-        buffer_append(&node->inbox, channel);
-        buffer_append(&node->inbox, message);
-    } else {
+    if (node->inbox.length < INBOX_LIMIT)
+        letter_append(&node->inbox, (struct letter){channel, message, is_sharded});
+    else
         node->has_dropped_letters = true;
-    }
     pthread_mutex_unlock(&node->inbox_lock);
     task_post(node->engine, &node->delivery.task);
 }
@@ -238,12 +230,8 @@ static void deliver_letters(struct task *task, struct call *call) {
                                "waiting for this busy server",
                                INBOX_LIMIT >> 20);
     for (size_t offset = 0; offset < letters.length;) {
-        struct letter letter;
-        memcpy(&letter, letters.data + offset, sizeof letter);
-        struct bytes channel = {letters.data + offset + sizeof letter, letter.channel_length};
-        struct bytes message = {channel.data + channel.length, letter.message_length};
-        pubsub_deliver(hub_of(call), channel, message, letter.is_sharded);
-        offset += sizeof letter + channel.length + message.length;
+        struct letter letter = letter_next(&letters, &offset);
+        pubsub_deliver(hub_of(call), letter.channel, letter.message, letter.is_sharded);
     }
     buffer_free(&letters);
 }

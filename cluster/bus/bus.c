@@ -8,6 +8,7 @@
 #include <sys/random.h>
 #include <unistd.h>
 
+#include "cluster/bus/letter.h"
 #include "cluster/bus/resolver.h"
 #include "cluster/bus/runtime.h"
 #include "core/base/clock.h"
@@ -17,11 +18,6 @@ enum {
     OUTBOX_MAX = 256 << 20,
     OUTBOX_KEPT = 1 << 16,
     PUBLISHED_IN_A_TURN = 1 << 20, /* bytes, so that a flood of messages leaves time for pings */
-};
-
-/* In the outbox, the channel and the message follow it. */
-struct envelope {
-    uint32_t channel_length, message_length, is_sharded;
 };
 
 static void wake(struct bus *bus) {
@@ -55,16 +51,14 @@ void bus_unlock(struct bus *bus) {
 void bus_publish(struct bus *bus, struct bytes channel, struct bytes message, bool is_sharded) {
     if (!atomic_load_explicit(&bus->has_peers, memory_order_relaxed)) return;
     struct bus_outbox *outbox = &bus->outbox;
-    struct envelope envelope = {(uint32_t)channel.length, (uint32_t)message.length, is_sharded};
-    size_t size = PACKET_HEADER_SIZE + sizeof envelope + channel.length + message.length;
+    size_t size =
+        PACKET_HEADER_SIZE + sizeof(struct letter_envelope) + channel.length + message.length;
     pthread_mutex_lock(&outbox->lock);
     bool was_empty = outbox->queued.length == 0;
     if (size > PACKET_MESSAGE_MAX || outbox->queued.length > OUTBOX_MAX) {
         outbox->dropped++;
     } else {
-        buffer_append(&outbox->queued, (struct bytes){(const char *)&envelope, sizeof envelope});
-        buffer_append(&outbox->queued, channel);
-        buffer_append(&outbox->queued, message);
+        letter_append(&outbox->queued, (struct letter){channel, message, is_sharded});
     }
     pthread_mutex_unlock(&outbox->lock);
     if (was_empty) wake(bus);
@@ -96,13 +90,8 @@ static int64_t send_published(struct bus *bus) {
     for (size_t sent = 0; sent < PUBLISHED_IN_A_TURN; sent += PACKET_HEADER_SIZE) {
         if (outbox->position == outbox->taken.length) refill_outbox(bus);
         if (!outbox->taken.length) return outbox->is_awaited ? 1 : INT64_MAX;
-        struct envelope envelope;
-        const char *data = outbox->taken.data + outbox->position;
-        memcpy(&envelope, data, sizeof envelope);
-        struct bytes channel = {data + sizeof envelope, envelope.channel_length};
-        struct bytes message = {channel.data + channel.length, envelope.message_length};
-        outbox->position += sizeof envelope + channel.length + message.length;
-        sent += machine_publish(bus->machine, channel, message, envelope.is_sharded);
+        struct letter letter = letter_next(&outbox->taken, &outbox->position);
+        sent += machine_publish(bus->machine, letter.channel, letter.message, letter.is_sharded);
     }
     return 0;
 }
