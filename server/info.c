@@ -37,7 +37,8 @@ void info_put_ratio(struct info *info, const char *name, double value, const cha
     buffer_format(&info->text, "%s:%.2f%s\r\n", name, value, unit);
 }
 
-void info_put_bytes(struct info *info, const char *name, int64_t value) {
+/* Also as NAME_human. */
+static void put_bytes(struct info *info, const char *name, int64_t value) {
     static const char units[] = "BKMGTPE";
     info_put(info, name, value);
     double scaled = (double)value;
@@ -135,18 +136,16 @@ static void clients_section(struct info *info) {
 
 static void put_script_memory(struct info *info) {
     struct scripts_statistics scripts = scripts_statistics(info->engine->scripts, true);
-    info_put_bytes(info, "used_memory_lua", (int64_t)scripts.script_heap);
+    put_bytes(info, "used_memory_lua", (int64_t)scripts.script_heap);
     info_put(info, "used_memory_vm_eval", (int64_t)scripts.script_heap);
     info_put(info, "used_memory_scripts_eval", (int64_t)scripts.script_bytes);
     info_put(info, "number_of_cached_scripts", (int64_t)scripts.script_count);
     info_put(info, "number_of_functions", (int64_t)scripts.function_count);
     info_put(info, "number_of_libraries", (int64_t)scripts.library_count);
     info_put(info, "used_memory_vm_functions", (int64_t)scripts.library_heap);
-    info_put_bytes(info, "used_memory_vm_total",
-                   (int64_t)(scripts.script_heap + scripts.library_heap));
+    put_bytes(info, "used_memory_vm_total", (int64_t)(scripts.script_heap + scripts.library_heap));
     info_put(info, "used_memory_functions", (int64_t)scripts.library_bytes);
-    info_put_bytes(info, "used_memory_scripts",
-                   (int64_t)(scripts.script_bytes + scripts.library_bytes));
+    put_bytes(info, "used_memory_scripts", (int64_t)(scripts.script_bytes + scripts.library_bytes));
 }
 
 static void memory_section(struct info *info) {
@@ -158,18 +157,18 @@ static void memory_section(struct info *info) {
         pending += (int64_t)keyspace_garbage_count(engine->keyspaces[i]);
         freed += (int64_t)engine->keyspaces[i]->garbage_collected;
     }
-    info_put_bytes(info, "used_memory", memory.used);
-    info_put_bytes(info, "used_memory_rss", memory.resident);
-    info_put_bytes(info, "used_memory_peak", memory.peak);
+    put_bytes(info, "used_memory", memory.used);
+    put_bytes(info, "used_memory_rss", memory.resident);
+    put_bytes(info, "used_memory_peak", memory.peak);
     info_put_ratio(info, "used_memory_peak_perc", 100 * info_ratio(memory.used, memory.peak), "%");
     info_put(info, "used_memory_overhead", memory.overhead);
     info_put(info, "used_memory_startup", memory.startup);
     info_put(info, "used_memory_dataset", memory.dataset);
     info_put_ratio(info, "used_memory_dataset_perc", 100 * info_ratio(memory.dataset, memory.grown),
                    "%");
-    info_put_bytes(info, "total_system_memory", sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE));
+    put_bytes(info, "total_system_memory", sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE));
     put_script_memory(info);
-    info_put_bytes(info, "maxmemory", info->config->maxmemory);
+    put_bytes(info, "maxmemory", info->config->maxmemory);
     int64_t setting = info->config->maxmemory_setting;
     info_put(info, "maxmemory_percent", setting < 0 ? -setting : 0);
     info_put_text(info, "maxmemory_policy", config_policy_name(info->config->maxmemory_policy));

@@ -48,9 +48,6 @@ static inline double info_ratio(int64_t part, int64_t whole) {
 void info_put(struct info *info, const char *name, int64_t value);
 void info_put_text(struct info *info, const char *name, const char *value);
 void info_put_ratio(struct info *info, const char *name, double value, const char *unit);
-/* Also as NAME_human. */
-void info_put_bytes(struct info *info, const char *name, int64_t value);
-
 void info_put_allocator(struct info *info, int64_t resident);
 void info_put_defrag_counts(struct info *info);
 
