@@ -45,9 +45,9 @@ bool server_run(struct server *server);
 /* The rest of --check-config: what needs the commands. Returns false after saying why. */
 bool server_check(struct server *server);
 
-/* Makes the changes from `previous` to server->config take effect: listeners, TLS, the log level,
- * the limit on descriptors, eviction. On failure it has changed nothing, and returns the name of
- * the option at fault with the cause in `error`. Otherwise NULL. */
+/* Makes the changes from `previous` to server->config take effect in every part of the server. On
+ * failure it has changed nothing, and returns the name of the option at fault with the cause in
+ * `error`. Otherwise NULL. */
 const char *server_apply_config(struct server *server, const struct config *previous,
                                 bool reloads_tls, struct buffer *error);
 
