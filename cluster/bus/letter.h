@@ -1,5 +1,5 @@
-/* Published messages that wait in a buffer, on their way to or from the bus. The caller guards the
- * buffer and bounds its length. */
+/* Published messages that wait in a buffer, on their way to or from the bus. Any thread; the
+ * caller guards the buffer and bounds its length. */
 #pragma once
 
 #include "core/base/buffer.h"
