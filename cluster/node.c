@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "cluster/bus/letter.h"
+#include "cluster/bus/slots.h"
 #include "core/base/clock.h"
 #include "core/commands/key.h"
 #include "shards/pubsub.h"
@@ -35,7 +36,7 @@ struct node {
 
     /* For SCOPE_SERVER. */
     uint64_t pause_number;
-    uint8_t lost_slots[SLOT_COUNT / 8]; /* that may still have keys */
+    uint8_t lost_slots[SLOTS_SIZE]; /* that may still have keys */
 
     pthread_mutex_t inbox_lock;
     struct buffer inbox; /* of letters */
@@ -73,10 +74,6 @@ struct bus *node_bus(const struct node *node) {
     return node->bus;
 }
 
-static bool is_lost(const struct node *node, unsigned slot) {
-    return node->lost_slots[slot / 8] >> slot % 8 & 1;
-}
-
 /* Deletes up to `most` of the slot's keys, and returns how many. They have not been deleted as far
  * as the cluster goes, so there is no notification. */
 static size_t purge_slot(struct node *node, struct call *call, unsigned slot, size_t most) {
@@ -94,7 +91,7 @@ static size_t purge_slot(struct node *node, struct call *call, unsigned slot, si
         CALL_EFFECT(call, BYTES("DEL"), key.name);
     }
     buffer_free(&name);
-    if (count < most) node->lost_slots[slot / 8] &= (uint8_t) ~(1U << slot % 8);
+    if (count < most) slots_remove(node->lost_slots, slot);
     return count;
 }
 
@@ -104,7 +101,7 @@ static size_t purge_slice(struct node *node, struct call *call) {
     if (gate->errors[GATE_STOPPING][0] || gate->errors[GATE_LOADING][0]) return 0;
     size_t left = PURGED_AT_ONCE;
     for (unsigned slot = 0; slot < SLOT_COUNT && left > 0; slot++)
-        if (is_lost(node, slot)) left -= purge_slot(node, call, slot, left);
+        if (slots_has(node->lost_slots, slot)) left -= purge_slot(node, call, slot, left);
     return PURGED_AT_ONCE - left;
 }
 
@@ -130,7 +127,7 @@ static void take_lost_slots(struct node *node, struct call *call, const struct b
         node->lost_slots[i] = view->master_id[0] ? 0 : node->lost_slots[i] | view->lost_slots[i];
     /* A slot that comes back must not bring old keys to light. */
     for (unsigned slot = 0; slot < SLOT_COUNT; slot++)
-        if (is_lost(node, slot) &&
+        if (slots_has(node->lost_slots, slot) &&
             (map->owner[slot] == map->myself || map->importing_from[slot] != SLOT_NOBODY))
             purge_slot(node, call, slot, SIZE_MAX);
     purge_some(node, call);
@@ -291,9 +288,9 @@ void node_use_replication(struct node *node, struct replication *replication) {
 
 static void claim_loaded_keys(void *context, struct call *call) {
     struct node *node = context;
-    uint8_t slots[SLOT_COUNT / 8] = {0};
+    uint8_t slots[SLOTS_SIZE] = {0};
     for (unsigned slot = 0; slot < SLOT_COUNT; slot++)
-        slots[slot / 8] |= (uint8_t)((node_count_keys(call, slot) > 0) << slot % 8);
+        if (node_count_keys(call, slot) > 0) slots_add(slots, slot);
     bus_note_keys(node->bus, slots);
     node_catch_up(node, call);
 }
