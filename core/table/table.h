@@ -126,12 +126,8 @@ static inline const struct bucket *table_home(const struct table *table, uint64_
     return probe.count ? &probe.buckets[probe.index] : NULL;
 }
 
-/* The first step toward a lookup that is to come: starts loading that bucket. */
-static inline void table_prefetch_bucket(const struct table *table, uint64_t hash) {
-    __builtin_prefetch(table_home(table, hash));
-}
-
-/* The second step: the item that the lookup is likely to find, or NULL. It reads no item. */
+/* The item that a lookup is likely to find, or NULL. It reads no item, so it is the next step in
+ * prefetching once table_home's bucket has loaded. */
 void *table_guess(const struct table *table, uint64_t hash);
 
 /* No item with the same key may be present. */
