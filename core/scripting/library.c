@@ -1,7 +1,6 @@
 /* Making a library from its source. While that runs it sees one global, `redis`, with little more
  * than register_function in it. */
-#include <time.h>
-
+#include "core/base/clock.h"
 #include "core/base/memory.h"
 #include "core/scripting/sandbox.h"
 #include "core/scripting/shebang.h"
@@ -18,9 +17,7 @@ struct loading {
 };
 
 static int64_t processor_time(void) {
-    struct timespec time;
-    clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
-    return time.tv_sec * 1000 + time.tv_nsec / 1000000;
+    return clock_read_microseconds(CLOCK_THREAD_CPUTIME_ID) / 1000;
 }
 
 static const char *check_time(struct activation *activation) {
