@@ -1,6 +1,6 @@
-/* A range of slots, and the right to touch its keys. A shard is held by one thread at a time, and
- * only while that thread runs one batch on it: its own reactor, or another that borrows it rather
- * than wake that one. Any thread may call these. */
+/* Some of the slots, and the right to touch their keys. A shard is held by one thread at a time,
+ * and only while that thread runs one batch on it: its own reactor, or another that borrows it
+ * rather than wake that one. Any thread may call these. */
 #pragma once
 
 #include "core/keyspace/keyspace.h"

@@ -1,8 +1,7 @@
 /* The grammar of redis.conf, over bytes: files belong to the caller. One thread at a time.
  *
- * Give the loader each source in turn and then finish it. A later value replaces an earlier one,
- * and only the last is judged against the option's status, so `--appendonly no` rescues a file that
- * says `appendonly yes`. After a call returns false, `error` has the place and the cause. */
+ * Give the loader each source in turn, then check and finish it. A later value replaces an earlier
+ * one. After a call returns false, `error` has the place and the cause. */
 #pragma once
 
 #include "core/config/option.h"
@@ -47,11 +46,10 @@ bool config_loader_take(struct config_loader *loader, const char *source, struct
 /* Records an error at the current place, and returns false. */
 bool config_loader_fail(struct config_loader *loader, const char *format, ...) PRINTF_LIKE(2);
 
-/* Fails if a refused option asks for something. */
+/* Fails if a refused option was given, or `replicaof` in cluster mode. */
 bool config_loader_check(struct config_loader *loader);
 
-/* Drops the values that unbuilt options cannot honour, and reports every option that has no
- * effect or a doubtful value, once. */
+/* Reports every option that has no effect or a doubtful value, once. */
 void config_loader_finish(struct config_loader *loader,
                           void (*report)(enum log_level level, const char *message));
 
