@@ -1,6 +1,7 @@
 """`meson install` from a clone of the last commit, and the container image of the working tree."""
 
 import contextlib
+import tempfile
 import shutil
 from pathlib import Path
 
@@ -38,9 +39,16 @@ def test_an_install_from_a_clone_runs(scratch):
 
 
 @pytest.fixture
-def podman(scratch):
+def short_path():
+    """podman refuses a run root of more than 50 characters."""
+    with tempfile.TemporaryDirectory(prefix="shoal-") as folder:
+        yield folder
+
+
+@pytest.fixture
+def podman(scratch, short_path):
     """podman with a store of its own, in which the image `shoal` has been built."""
-    store = ["--root", scratch / "store", "--runroot", scratch / "run", "--storage-driver", "vfs"]
+    store = ["--root", scratch / "store", "--runroot", short_path, "--storage-driver", "vfs"]
 
     def podman(*arguments, **keywords):
         return run("podman", *store, "--tmpdir", scratch / "tmp", "--runtime", "runc",
