@@ -1,8 +1,8 @@
 """`meson install` from a clone of the last commit, and the container image of the working tree."""
 
 import contextlib
-import tempfile
 import shutil
+import tempfile
 from pathlib import Path
 
 import pytest
