@@ -27,7 +27,7 @@ static void reset_part(struct part *part, size_t kept) {
     buffer_reset(&part->events, kept);
     buffer_reset(&part->effects, kept);
     buffer_reset(&part->piece_times, kept);
-    part->has_prefetch_hooks = part->has_deep_hooks = false;
+    part->has_prefetch_hooks = false;
     part->jobs_run = part->events_taken = part->jobs_delivered = part->bytes_delivered = 0;
 }
 

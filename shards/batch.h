@@ -80,7 +80,7 @@ struct part {
     /* How far each has been worked through. */
     size_t jobs_run, jobs_delivered, bytes_delivered, events_taken;
     size_t session_start; /* in the output, of the replies in a row that are for one client */
-    bool has_prefetch_hooks, has_deep_hooks;
+    bool has_prefetch_hooks;
 };
 
 static inline struct job *part_jobs(const struct part *part) {

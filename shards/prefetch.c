@@ -62,7 +62,7 @@ static void load_objects(const struct prefetcher *prefetcher, struct group group
     for (size_t i = 0; i < group.count; i++) {
         const struct job_key *key = &group.keys[i];
         const struct job *job = &part_jobs(prefetcher->part)[key->job];
-        if (!job->command->prefetch || (stage == 2 && !job->command->prefetches_deeply)) continue;
+        if (!job->command->prefetch) continue;
         const struct entry *entry = table_guess(table_of(prefetcher, key), key->hash);
         if (entry && entry->form == FORM_OBJECT)
             job->command->prefetch(entry_object(entry), job->argv, job->argc, stage, &wishes);
@@ -85,7 +85,7 @@ struct prefetcher prefetch_start(const struct engine *engine, const struct part 
 }
 
 void prefetch_advance(struct prefetcher *prefetcher) {
-    size_t stages = prefetcher->part->has_prefetch_hooks ? 4 + prefetcher->part->has_deep_hooks : 2;
+    size_t stages = prefetcher->part->has_prefetch_hooks ? 4 : 2;
     for (size_t stage = stages - 1; stage >= 2; stage--)
         load_objects(prefetcher, group_at(prefetcher, stage), (unsigned)stage - 2);
     load_entries(prefetcher, group_at(prefetcher, 1));

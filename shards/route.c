@@ -108,7 +108,6 @@ static inline __attribute__((always_inline)) struct job *add_job(const struct ro
         *(uint16_t *)buffer_push(&batch->sources, sizeof(uint16_t)) = (uint16_t)source;
     }
     part->has_prefetch_hooks |= command->prefetch != NULL;
-    part->has_deep_hooks |= command->prefetches_deeply;
     batch->may_write |= command->may_write;
     batch->may_wake |= command->may_wake;
     return job;

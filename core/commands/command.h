@@ -181,7 +181,6 @@ struct command {
      * The object may be of any class, and must not be changed. */
     void (*prefetch)(const void *object, const struct bytes *argv, size_t argc, unsigned stage,
                      struct wishes *wishes);
-    bool prefetches_deeply; /* there is a stage 2 as well */
 
     /* Optional, where the arguments decide what is done to the key: SET reads only with GET.
      * Returns KEY_ flags that are narrower than those in `keys`. */

@@ -249,22 +249,12 @@ static void zscan(struct call *call) {
 #define READS KEY_AT(1, KEY_RO | KEY_ACCESS)
 #define POPS (KEY_RW | KEY_ACCESS | KEY_DELETE)
 
-static void prefetch_addition(const void *object, const struct bytes *argv, size_t argc,
-                              unsigned stage, struct wishes *wishes) {
-    zset_prefetch_member(object, argv, argc, stage, wishes);
-    double score;
-    if (stage == 2 && ((const struct object *)object)->class == &zset_class &&
-        real_parse(argv[argc - 2], &score))
-        zset_tree_wish(&((const struct zset *)object)->tree, score, wishes);
-}
-
 /* clang-format off */
 static const struct command rows[] = {
     {"zadd", zadd, -4, COMMAND_WRITE | COMMAND_DENYOOM | COMMAND_FAST,
      {KEY_AT(1, KEY_RW | KEY_UPDATE)},
      "key [NX|XX] [GT|LT] [CH] [INCR] score member [score member ...]",
-     "Adds members, or changes their scores.", "1.2.0", .prefetch = prefetch_addition,
-     .prefetches_deeply = true},
+     "Adds members, or changes their scores.", "1.2.0", .prefetch = zset_prefetch_member},
     {"zcard", zcard, 2, COMMAND_READONLY | COMMAND_FAST, {KEY_AT(1, KEY_RO)},
      "key", "Counts the members.", "1.2.0"},
     {"zincrby", zincrby, 4, COMMAND_WRITE | COMMAND_DENYOOM | COMMAND_FAST,

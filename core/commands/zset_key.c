@@ -85,15 +85,10 @@ void zset_key_pop(struct key *key, bool highest, size_t count, enum zset_listing
 void zset_prefetch_member(const void *object, const struct bytes *argv, size_t argc, unsigned stage,
                           struct wishes *wishes) {
     if (((const struct object *)object)->class != &zset_class) return;
-    const struct zset *zset = object;
+    const struct table *table = &((const struct zset *)object)->table;
     uint64_t hash = hash_bytes(argv[argc - 1]);
-    if (stage == 0) {
-        wishes_add(wishes, table_home(&zset->table, hash));
-        return;
-    }
-    const struct zset_item *item = table_guess(&zset->table, hash);
-    if (stage == 1)
-        wishes_add(wishes, item);
-    else if (item)
-        zset_tree_wish(&zset->tree, item->score, wishes);
+    if (stage == 0)
+        wishes_add(wishes, table_home(table, hash));
+    else
+        wishes_add(wishes, table_guess(table, hash));
 }

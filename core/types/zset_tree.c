@@ -161,17 +161,6 @@ static struct leaf *descend(const struct zset_tree *tree, const struct zset_boun
     return as_leaf(node);
 }
 
-void zset_tree_wish(const struct zset_tree *tree, double score, struct wishes *wishes) {
-    struct zset_node *node = tree->root;
-    uint64_t key = key_of(score);
-    for (unsigned level = tree->height; level > 0; level--) {
-        const struct branch *branch = as_branch(node);
-        node = branch->links[count_less(branch->keys + 1, node->count - 1, key + 1)].child;
-    }
-    for (size_t offset = 0; node && offset < sizeof(struct leaf); offset += MEMORY_LINE)
-        wishes_add(wishes, (const char *)node + offset);
-}
-
 static struct zset_bound bound_after(const struct zset_item *item, double score) {
     return (struct zset_bound){ZSET_BY_ELEMENT, true, score, zset_item_member(item)};
 }

@@ -3,7 +3,6 @@
 #pragma once
 
 #include "core/base/memory.h"
-#include "core/base/wishes.h"
 #include "core/types/zset_item.h"
 
 /* Every node but the root is a third full, so this is room for more items than memory holds. */
@@ -34,9 +33,6 @@ size_t zset_tree_rank(const struct zset_tree *tree, const struct zset_item *item
 /* Removes `count` items from rank `first` on, and gives each to `release`. */
 void zset_tree_remove_range(struct zset_tree *tree, size_t first, size_t count,
                             void (*release)(void *context, struct zset_item *item), void *context);
-
-/* Wishes for the leaf in which this score belongs. It reads no item, so a tie may mislead it. */
-void zset_tree_wish(const struct zset_tree *tree, double score, struct wishes *wishes);
 
 size_t zset_tree_count_below(const struct zset_tree *tree, const struct zset_bound *bound);
 
