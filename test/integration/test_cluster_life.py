@@ -110,16 +110,18 @@ def test_every_node_of_a_redis_cluster_is_replaced_while_a_client_writes(start_n
         settle(nodes)
         return added
 
-    with counting(entries, KEYS):
+    with counting(entries, KEYS) as counts:
         for index, master in enumerate(stock[:3]):
             heir = add_replica(master)
             hand_over(nodes, master, heir)
             entries[index] = heir
             add_replica(heir)
-    for node in stock:
-        cluster_tool("del-node", entries[0], node.id)
-        node.server.stop()
-    settle(shoals)
+        rounds = max(counts.values())
+        wait_until(lambda: min(counts.values()) > rounds + 1)  # the client knows every new master
+        for node in stock:
+            cluster_tool("del-node", entries[0], node.id)
+            node.server.stop()
+        settle(shoals)
     assert sum(node("DBSIZE") for node in shoals) == 2 * len(KEYS)
 
 
