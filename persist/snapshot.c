@@ -9,6 +9,7 @@
 #include "persist/snapshot/output.h"
 #include "persist/snapshot/walk.h"
 #include "shards/budget.h"
+#include "shards/thread.h"
 #include "shards/upkeep.h"
 
 enum { KIB = 1024, QUEUE_LIMIT = 8 * KIB * KIB };
@@ -142,7 +143,6 @@ static bool write_chunks(struct snapshots *snapshots, struct snapshot_target *ta
 
 static void *run_writer(void *context) {
     struct snapshots *snapshots = context;
-    pthread_setname_np(pthread_self(), "snapshot");
     pthread_mutex_lock(&snapshots->lock);
     for (;;) {
         while (is_free(snapshots)) pthread_cond_wait(&snapshots->changed, &snapshots->lock);
@@ -224,7 +224,7 @@ struct snapshots *snapshots_start(struct engine *engine) {
     pthread_mutex_init(&snapshots->starting, NULL);
     pthread_mutex_init(&snapshots->lock, NULL);
     pthread_cond_init(&snapshots->changed, NULL);
-    CHECK(pthread_create(&snapshots->writer, NULL, run_writer, snapshots) == 0);
+    CHECK(thread_start(&snapshots->writer, "snapshot", run_writer, snapshots) == 0);
     return snapshots;
 }
 

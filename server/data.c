@@ -18,6 +18,7 @@
 #include "server/process.h"
 #include "shards/blocking.h"
 #include "shards/busy.h"
+#include "shards/thread.h"
 
 /* How the loading thread tells the main one that it is done. */
 #define LOADED_SIGNAL SIGRTMAX
@@ -146,12 +147,10 @@ static bool start_thread(struct data *data, void *(*run)(void *data)) {
     if (data->has_thread) pthread_join(data->thread, NULL);
     int failure = loader_is_cancelled(data->server->loader)
                       ? ECANCELED
-                      : pthread_create(&data->thread, NULL, run, data);
+                      : thread_start(&data->thread, "loader", run, data);
     data->has_thread = !failure;
     if (failure)
         buffer_format(&data->error, "there is no thread for loading: %s", strerrordesc_np(failure));
-    else
-        pthread_setname_np(data->thread, "loader");
     pthread_mutex_unlock(&data->lock);
     return !failure;
 }

@@ -10,6 +10,7 @@
 #include "server/log.h"
 #include "shards/busy.h"
 #include "shards/execute.h"
+#include "shards/thread.h"
 
 enum { PATIENCE = 3000, SPACING = 100 }; /* milliseconds */
 
@@ -120,7 +121,6 @@ static void refuse_other_paths(struct metrics *metrics) {
 
 static void *serve_requests(void *context) {
     struct metrics *metrics = context;
-    pthread_setname_np(pthread_self(), "metrics");
     for (int64_t until = INT64_MAX; !atomic_load(&metrics->is_stopping);) {
         http_turn(&metrics->http, until);
         until = INT64_MAX;
@@ -155,7 +155,7 @@ bool metrics_open(struct server *server, struct buffer *error) {
 
 void metrics_start(struct metrics *metrics) {
     if (!metrics) return;
-    int failure = pthread_create(&metrics->thread, NULL, serve_requests, metrics);
+    int failure = thread_start(&metrics->thread, "metrics", serve_requests, metrics);
     metrics->has_thread = !failure;
     if (!failure) return;
     log_write(LOG_LEVEL_WARNING, "Closing metrics-port, as there is no thread for it: %s",

@@ -15,6 +15,7 @@
 #include "persist/snapshot.h"
 #include "server/log.h"
 #include "server/server.h"
+#include "shards/thread.h"
 
 /* In the order of the option's words. */
 enum manager { MANAGER_UPSTART, MANAGER_SYSTEMD, MANAGER_AUTO, MANAGER_NONE };
@@ -112,7 +113,6 @@ static void look(struct supervisor *supervisor) {
 
 static void *run(void *context) {
     struct supervisor *supervisor = context;
-    pthread_setname_np(pthread_self(), "supervisor");
     int64_t period = LONGEST_PERIOD;
     if (supervisor->watchdog && supervisor->watchdog / 4 < LONGEST_PERIOD)
         period = (int64_t)supervisor->watchdog / 4;
@@ -168,7 +168,7 @@ void supervisor_start(struct supervisor *supervisor, const struct server *server
     if (supervisor->manager != MANAGER_SYSTEMD) return;
     supervisor->server = server;
     notify(supervisor, "STATUS=Starting");
-    CHECK(pthread_create(&supervisor->thread, NULL, run, supervisor) == 0);
+    CHECK(thread_start(&supervisor->thread, "supervisor", run, supervisor) == 0);
 }
 
 static void announce_change(struct supervisor *supervisor) {

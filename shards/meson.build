@@ -38,11 +38,12 @@ shards_sources = files(
   'slowlog.c',
   'stall.c',
   'tally.c',
+  'task.c',
+  'thread.c',
   'topics.c',
   'tracked_keys.c',
   'tracking.c',
   'tracking_commands.c',
-  'task.c',
   'upkeep.c',
 )
 

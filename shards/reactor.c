@@ -7,6 +7,7 @@
 #include "shards/origin.h"
 #include "shards/reactor_private.h"
 #include "shards/session.h"
+#include "shards/thread.h"
 
 /* Scripts count on this much, whatever `ulimit -s` says. */
 enum { STACK_SIZE = 8 * 1024 * 1024 };
@@ -175,9 +176,6 @@ static void *run_reactor(void *context) {
                                                   on_closed, acceptor_failed};
     struct reactor *reactor = context;
     struct reactors *group = reactor->group;
-    char name[16];
-    (void)snprintf(name, sizeof name, "reactor-%u", (uint8_t)reactor->origin->index);
-    pthread_setname_np(pthread_self(), name);
     group->prepare_thread();
     reactor->loop =
         loop_create(group->backend, &handlers, reactor, reactor->error, sizeof reactor->error);
@@ -213,7 +211,9 @@ static const char *start_threads(struct reactors *group, enum loop_backend backe
     pthread_attr_setstacksize(&attributes, STACK_SIZE);
     while (started < group->count && !error) {
         struct reactor *reactor = &group->members[started];
-        int failure = pthread_create(&reactor->thread, &attributes, run_reactor, reactor);
+        char name[16];
+        (void)snprintf(name, sizeof name, "reactor-%u", (uint8_t)started);
+        int failure = thread_start_with(&reactor->thread, &attributes, name, run_reactor, reactor);
         if (failure) error = strerrordesc_np(failure);
         started += !failure;
     }

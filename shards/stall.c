@@ -15,6 +15,7 @@
 
 #include "core/base/clock.h"
 #include "shards/session.h"
+#include "shards/thread.h"
 
 #define MILLISECOND ((uint64_t)1000000)
 #define QUIET_PERIOD (10000 * MILLISECOND) /* after a line about a reactor */
@@ -67,7 +68,6 @@ static void rest(struct stall_detector *detector, uint64_t nanoseconds) {
 
 static void *watch_reactors(void *context) {
     struct stall_detector *detector = context;
-    pthread_setname_np(pthread_self(), "stall-detector");
     while (!atomic_load(&detector->is_stopping)) {
         atomic_store(&detector->next_look, UINT64_MAX);
         uint64_t now = stopwatch_read(detector->engine->host.stopwatch);
@@ -91,7 +91,7 @@ struct stall_detector *stall_detector_start(struct engine *engine) {
         memory_allocate_zeroed(sizeof *detector + engine->shard_count * sizeof(struct report));
     detector->engine = engine;
     sem_init(&detector->wake, 0, 0);
-    int failure = pthread_create(&detector->thread, NULL, watch_reactors, detector);
+    int failure = thread_start(&detector->thread, "stall-detector", watch_reactors, detector);
     if (!failure) return detector;
     free_detector(detector);
     errno = failure;

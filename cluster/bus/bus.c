@@ -13,6 +13,7 @@
 #include "cluster/bus/runtime.h"
 #include "core/base/clock.h"
 #include "core/base/memory.h"
+#include "shards/thread.h"
 
 enum {
     OUTBOX_MAX = 256 << 20,
@@ -98,7 +99,6 @@ static int64_t send_published(struct bus *bus) {
 
 static void *run(void *context) {
     struct bus *bus = context;
-    pthread_setname_np(pthread_self(), "bus");
     struct machine *machine = bus_lock(bus);
     for (int64_t tick_at = 0; !bus->is_stopping;) {
         if (machine->now >= tick_at) {
@@ -223,7 +223,7 @@ struct bus *bus_create(const struct bus_host *host, const struct config *config)
     if (choose_port(bus, config) && load(bus, config) && sockets_listen(bus, config) &&
         store_save_first(bus)) {
         /* Already, as a command may wait for a save before the bus starts. */
-        CHECK(pthread_create(&bus->store.thread, NULL, store_run, bus) == 0);
+        CHECK(thread_start(&bus->store.thread, "bus-disk", store_run, bus) == 0);
         bus->store.is_running = true;
         return bus;
     }
@@ -236,7 +236,7 @@ void bus_start(struct bus *bus) {
     machine->started_at = machine->now;
     bus->resolver = resolver_start(random_next(&machine->random));
     bus->is_running = true;
-    CHECK(pthread_create(&bus->thread, NULL, run, bus) == 0);
+    CHECK(thread_start(&bus->thread, "bus", run, bus) == 0);
     bus_unlock(bus);
 }
 

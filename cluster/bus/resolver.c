@@ -6,6 +6,7 @@
 
 #include "core/base/buffer.h"
 #include "core/base/memory.h"
+#include "shards/thread.h"
 
 struct resolver {
     pthread_t thread;
@@ -49,7 +50,6 @@ static void release(struct resolver *resolver) {
 
 static void *run(void *context) {
     struct resolver *resolver = context;
-    pthread_setname_np(pthread_self(), "bus-names");
     pthread_mutex_lock(&resolver->lock);
     while (!resolver->is_ended) {
         struct resolution resolution;
@@ -75,7 +75,7 @@ struct resolver *resolver_start(uint64_t seed) {
     *resolver = (struct resolver){.random = {seed}};
     pthread_mutex_init(&resolver->lock, NULL);
     pthread_cond_init(&resolver->has_work, NULL);
-    CHECK(pthread_create(&resolver->thread, NULL, run, resolver) == 0);
+    CHECK(thread_start(&resolver->thread, "bus-names", run, resolver) == 0);
     return resolver;
 }
 

@@ -128,7 +128,6 @@ bool store_save_first(struct bus *bus) {
 void *store_run(void *context) {
     struct bus *bus = context;
     struct bus_store *store = &bus->store;
-    pthread_setname_np(pthread_self(), "bus-disk");
     int64_t retry_at = 0;
     pthread_mutex_lock(&bus->lock);
     while (!bus->is_stopping) {

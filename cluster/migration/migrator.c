@@ -6,6 +6,7 @@
 #include "cluster/migration/migration.h"
 #include "core/base/clock.h"
 #include "shards/blocking.h"
+#include "shards/thread.h"
 
 enum { PAUSE_POLL_MICROSECONDS = 5000 };
 
@@ -91,7 +92,6 @@ static void rest(struct migrator *migrator) {
 
 static void *run(void *context) {
     struct migrator *migrator = context;
-    pthread_setname_np(pthread_self(), "migrator");
     pthread_mutex_lock(&migrator->lock);
     while (!migrator->is_stopping) {
         if (link_is_alone(&migrator->queue)) {
@@ -114,7 +114,7 @@ static void *run(void *context) {
 static bool call_thread(struct migrator *migrator, struct migration *migration) {
     pthread_mutex_lock(&migrator->lock);
     if (!migrator->has_thread && !migrator->is_stopping)
-        migrator->has_thread = pthread_create(&migrator->thread, NULL, run, migrator) == 0;
+        migrator->has_thread = thread_start(&migrator->thread, "migrator", run, migrator) == 0;
     bool is_there = migrator->has_thread;
     if (is_there && migration) link_append(&migrator->queue, &migration->link);
     pthread_cond_signal(&migrator->changed);

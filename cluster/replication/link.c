@@ -141,7 +141,6 @@ static void rest(struct replication *replication, uint64_t generation, int timeo
 
 void *link_run(void *context) {
     struct replication *replication = context;
-    pthread_setname_np(pthread_self(), "from-master");
     int64_t complained_at = 0;
     for (uint64_t last_generation = 0;;) {
         replication_lock(replication);

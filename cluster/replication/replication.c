@@ -8,6 +8,7 @@
 #include "cluster/replication/link.h"
 #include "core/base/clock.h"
 #include "core/base/integer.h"
+#include "shards/thread.h"
 
 void replication_random_id(char id[REPLICATION_ID_LENGTH + 1]) {
     CHECK(getrandom(id, REPLICATION_ID_LENGTH, 0) == REPLICATION_ID_LENGTH);
@@ -137,8 +138,8 @@ static void start(void *context, struct call *call) {
 
 void replication_start(struct replication *replication) {
     task_run(replication->engine, start, replication);
-    CHECK(pthread_create(&replication->sender, NULL, sender_run, replication) == 0);
-    CHECK(pthread_create(&replication->link_thread, NULL, link_run, replication) == 0);
+    CHECK(thread_start(&replication->sender, "to-replicas", sender_run, replication) == 0);
+    CHECK(thread_start(&replication->link_thread, "from-master", link_run, replication) == 0);
     replication->has_started = true;
 }
 

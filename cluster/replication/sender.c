@@ -285,7 +285,6 @@ static void wait_for_work(struct replication *replication, struct buffer *watche
 void *sender_run(void *context) {
     struct replication *replication = context;
     struct buffer watched = {0};
-    pthread_setname_np(pthread_self(), "to-replicas");
     replication_lock(replication);
     while (!replication->is_stopping || !link_is_alone(&replication->replicas)) {
         wait_for_work(replication, &watched);

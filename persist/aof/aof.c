@@ -8,6 +8,7 @@
 #include "core/base/clock.h"
 #include "persist/aof/state.h"
 #include "shards/blocking.h"
+#include "shards/thread.h"
 
 void aof_wait_until(struct aof *aof, pthread_cond_t *condition, int64_t time) {
     if (time == INT64_MAX)
@@ -67,10 +68,8 @@ void aof_start_threads(struct aof *aof) {
     aof->has_threads = true;
     /* So that a limit on the size of files is an error like any other. */
     (void)signal(SIGXFSZ, SIG_IGN);
-    CHECK(pthread_create(&aof->writer, NULL, aof_run_writer, aof) == 0);
-    CHECK(pthread_create(&aof->keeper, NULL, aof_run_keeper, aof) == 0);
-    pthread_setname_np(aof->writer, "aof-writer");
-    pthread_setname_np(aof->keeper, "aof-keeper");
+    CHECK(thread_start(&aof->writer, "aof-writer", aof_run_writer, aof) == 0);
+    CHECK(thread_start(&aof->keeper, "aof-keeper", aof_run_keeper, aof) == 0);
 }
 
 static struct aof_settings read_settings(const struct config *config) {

@@ -191,6 +191,13 @@ def test_a_crash_is_reported_with_every_thread(start_server, backend, number):
     assert log.endswith("End of the crash report ===\n") and "hunter" not in log
 
 
+def test_every_thread_has_its_name_once_the_server_answers(start_server):
+    server = start_server("--appendonly", "yes")
+    names = [path.read_text() for path in Path(f"/proc/{server.process.pid}/task").glob("*/comm")]
+    assert names.count("shoal-server\n") == 1
+    assert {"reactor-0\n", "stall-detector\n", "snapshot\n", "to-replicas\n"} <= set(names)
+
+
 def test_the_crash_report_can_be_switched_off(start_server):
     server = start_server(wrapper=NO_CORE)
     server.client().must("CONFIG", "SET", "crash-log-enabled", "no")
