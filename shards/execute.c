@@ -90,7 +90,8 @@ static inline void run_in_part(struct execution *execution, struct part *part, s
 static void run_part(struct execution *execution, struct part *part) {
     struct reply reply = {&part->output};
     struct call call = execution_call(execution, &reply);
-    struct prefetcher prefetcher = prefetch_start(execution->engine, part);
+    struct prefetcher prefetcher;
+    prefetch_start(&prefetcher, execution->engine, part);
     struct job *jobs = part_jobs(part);
     if (part->jobs.length) meter_restart(&execution->meter, execution->runner);
     const struct job_key *keys = (const struct job_key *)part->keys.data;

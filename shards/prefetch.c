@@ -1,18 +1,12 @@
-/* A lookup is a chain of misses: bucket, entry, and for a collection its own structures. Keys go
- * through these stages in groups, each group one stage behind the next.
- *
- * Within a stage all addresses are worked out first and then requested back to back: see wishes.h.
- */
+/* A lookup is a chain of misses: the home bucket, perhaps those that it spills to, the entry, and
+ * for a collection its own structures. Each step takes a few keys one link further, and reads only
+ * what an earlier step has asked for. Jobs run between the steps and may free anything, so a step
+ * keeps no addresses for the next. */
 #include "shards/prefetch.h"
 
 #include "core/keyspace/keyspace.h"
 
-enum { GROUP = 16 };
-
-struct group {
-    struct job_key *keys;
-    size_t count;
-};
+enum { ENTRY_BYTES = 256 }; /* the processor sees for itself that a longer value is being read */
 
 static const struct table *table_of(const struct prefetcher *prefetcher,
                                     const struct job_key *key) {
@@ -25,70 +19,91 @@ static inline uint64_t hash_of(const struct prefetcher *prefetcher, const struct
     return keyspace_hash_in_slot(slot < SLOT_COUNT ? slot : slot_of_key(*key->name), *key->name);
 }
 
-static void load_buckets(const struct prefetcher *prefetcher, struct group group) {
-    const struct bucket *buckets[GROUP];
-    for (size_t i = 0; i < group.count; i++) {
-        struct job_key *key = &group.keys[i];
-        key->hash = hash_of(prefetcher, key);
-        buckets[i] = table_home(table_of(prefetcher, key), key->hash);
-    }
-    for (size_t i = 0; i < group.count; i++) {
-        if (!buckets[i]) continue;
-        __builtin_prefetch(buckets[i]);
-        __builtin_prefetch(buckets[i] + 1); /* where it spills to */
-    }
+static inline const struct job *job_of(const struct prefetcher *prefetcher,
+                                       const struct job_key *key) {
+    return &part_jobs(prefetcher->part)[key->job];
 }
 
-static void load_entries(const struct prefetcher *prefetcher, struct group group) {
-    const char *entries[GROUP];
-    size_t count = 0;
-    for (size_t i = 0; i < group.count; i++) {
-        const struct job_key *key = &group.keys[i];
-        entries[count] = table_guess(table_of(prefetcher, key), key->hash);
+static inline void follow(struct prefetcher *prefetcher, const struct job_key *key, int stage) {
+    if (prefetcher->followed_count < PREFETCH_MOST_FOLLOWED)
+        prefetcher->followed[prefetcher->followed_count++] = (struct followed_key){key, stage};
+}
+
+static inline void load_entry(struct prefetcher *prefetcher, const struct job_key *key,
+                              const struct entry *entry, struct wishes *wishes) {
+    if (!entry) {
         const struct adaptive *adaptive = &prefetcher->keyspaces[key->shard]->adaptive;
-        if (!entries[count] && adaptive->reuse)
-            adaptive_prefetch(adaptive, key->database, key->hash);
-        count += entries[count] != NULL;
+        if (adaptive->reuse) adaptive_prefetch(adaptive, key->database, key->hash);
+        return;
     }
+    size_t size = memory_size(entry);
+    wishes_add_bytes(wishes, entry, size < ENTRY_BYTES ? size : ENTRY_BYTES);
+    if (prefetcher->part->has_prefetch_hooks && job_of(prefetcher, key)->command->prefetch)
+        follow(prefetcher, key, 0);
+}
+
+static void continue_followed(struct prefetcher *prefetcher, struct wishes *wishes) {
+    size_t count = prefetcher->followed_count;
+    prefetcher->followed_count = 0;
     for (size_t i = 0; i < count; i++) {
-        __builtin_prefetch(entries[i]);
-        __builtin_prefetch(entries[i] + MEMORY_LINE);
+        struct followed_key followed = prefetcher->followed[i];
+        const struct job_key *key = followed.key;
+        const struct entry *entry = table_guess(table_of(prefetcher, key), key->hash);
+        if (followed.stage < 0) {
+            load_entry(prefetcher, key, entry, wishes);
+        } else if (entry && entry->form == FORM_OBJECT) {
+            const struct job *job = job_of(prefetcher, key);
+            wishes->has_sequel = followed.stage == 0;
+            job->command->prefetch(entry_object(entry), job->argv, job->argc,
+                                   (unsigned)followed.stage, wishes);
+            if (wishes->has_sequel) follow(prefetcher, key, followed.stage + 1);
+        }
     }
 }
 
-static void load_objects(const struct prefetcher *prefetcher, struct group group, unsigned stage) {
+/* The end of the part's keys, up to `count` of them. */
+static inline struct job_key *keys_until(const struct prefetcher *prefetcher, size_t count) {
+    size_t total = part_key_count(prefetcher->part);
+    return (struct job_key *)prefetcher->part->keys.data + (count < total ? count : total);
+}
+
+static inline void begin_keys(struct prefetcher *prefetcher, size_t count, struct wishes *wishes) {
+    struct job_key *key = keys_until(prefetcher, prefetcher->begun);
+    prefetcher->begun += count;
+    for (const struct job_key *end = keys_until(prefetcher, prefetcher->begun); key < end; key++) {
+        key->hash = hash_of(prefetcher, key);
+        wishes_add(wishes, table_home(table_of(prefetcher, key), key->hash));
+    }
+    wishes_grant(wishes);
+}
+
+void prefetch_start(struct prefetcher *prefetcher, const struct engine *engine,
+                    const struct part *part) {
+    prefetcher->keyspaces = engine->keyspaces;
+    prefetcher->part = part;
+    prefetcher->begun = prefetcher->followed_count = 0;
+    prefetcher->lead = (size_t)(part->has_prefetch_hooks ? 5 : 2) * PREFETCH_GROUP;
+    /* A single key has nothing to overlap with. */
+    prefetcher->looked_up = part_key_count(part) > 1 ? 0 : SIZE_MAX;
+    if (prefetcher->looked_up) return;
     struct wishes wishes;
     wishes.count = 0;
-    for (size_t i = 0; i < group.count; i++) {
-        const struct job_key *key = &group.keys[i];
-        const struct job *job = &part_jobs(prefetcher->part)[key->job];
-        if (!job->command->prefetch) continue;
-        const struct entry *entry = table_guess(table_of(prefetcher, key), key->hash);
-        if (entry && entry->form == FORM_OBJECT)
-            job->command->prefetch(entry_object(entry), job->argv, job->argc, stage, &wishes);
-    }
-    wishes_grant(&wishes);
-}
-
-/* The keys that are at this stage in the current step; perhaps none. */
-static struct group group_at(const struct prefetcher *prefetcher, size_t stage) {
-    size_t total = part_key_count(prefetcher->part);
-    size_t first = (prefetcher->step - stage) * GROUP;
-    if (stage > prefetcher->step || first >= total) return (struct group){0};
-    return (struct group){(struct job_key *)prefetcher->part->keys.data + first,
-                          total - first < GROUP ? total - first : GROUP};
-}
-
-struct prefetcher prefetch_start(const struct engine *engine, const struct part *part) {
-    /* A single key has nothing to overlap with. */
-    return (struct prefetcher){engine->keyspaces, part, part_key_count(part) > 1 ? 0 : SIZE_MAX};
+    begin_keys(prefetcher, PREFETCH_FIRST_GROUP, &wishes);
 }
 
 void prefetch_advance(struct prefetcher *prefetcher) {
-    size_t stages = prefetcher->part->has_prefetch_hooks ? 4 : 2;
-    for (size_t stage = stages - 1; stage >= 2; stage--)
-        load_objects(prefetcher, group_at(prefetcher, stage), (unsigned)stage - 2);
-    load_entries(prefetcher, group_at(prefetcher, 1));
-    load_buckets(prefetcher, group_at(prefetcher, 0));
-    if (++prefetcher->step >= stages) prefetcher->loaded += GROUP;
+    struct wishes wishes;
+    wishes.count = 0;
+    continue_followed(prefetcher, &wishes);
+    const struct job_key *key = keys_until(prefetcher, prefetcher->looked_up);
+    prefetcher->looked_up = prefetcher->begun;
+    for (const struct job_key *end = keys_until(prefetcher, prefetcher->begun); key < end; key++) {
+        wishes.has_sequel = false;
+        const struct entry *entry = table_peek(table_of(prefetcher, key), key->hash, &wishes);
+        if (UNLIKELY(wishes.has_sequel))
+            follow(prefetcher, key, -1);
+        else
+            load_entry(prefetcher, key, entry, &wishes);
+    }
+    begin_keys(prefetcher, PREFETCH_GROUP, &wishes);
 }

@@ -40,6 +40,12 @@ static inline bool bytes_equal(struct bytes left, struct bytes right) {
         return ((bytes_load64(left.data) ^ bytes_load64(right.data)) |
                 (bytes_load64(left.data + tail) ^ bytes_load64(right.data + tail))) == 0;
     }
+    /* memcmp reads 32 bytes or more, and so would wait for a line that was not prefetched. */
+    if (left.length > 16 && left.length <= 32) {
+        size_t tail = left.length - 16;
+        return memcmp(left.data, right.data, 16) == 0 &&
+               memcmp(left.data + tail, right.data + tail, 16) == 0;
+    }
     return left.length == 0 || memcmp(left.data, right.data, left.length) == 0;
 }
 

@@ -177,8 +177,8 @@ struct command {
     const struct key_spec *more_key_specs;
 
     /* Optional. Called a few commands ahead of the handler with the object of each of its keys that
-     * has one, to wish for what the handler will read. `stage` is 0, and a little later 1.
-     * The object may be of any class, and must not be changed. */
+     * has one, to wish for what the handler will read. `stage` is 0, a little later 1, and 2 only
+     * if that asked for a sequel. The object may be of any class, and must not be changed. */
     void (*prefetch)(const void *object, const struct bytes *argv, size_t argc, unsigned stage,
                      struct wishes *wishes);
 

@@ -86,9 +86,6 @@ void zset_prefetch_member(const void *object, const struct bytes *argv, size_t a
                           struct wishes *wishes) {
     if (((const struct object *)object)->class != &zset_class) return;
     const struct table *table = &((const struct zset *)object)->table;
-    uint64_t hash = hash_bytes(argv[argc - 1]);
-    if (stage == 0)
-        wishes_add(wishes, table_home(table, hash));
-    else
-        wishes_add(wishes, table_guess(table, hash));
+    struct bytes member = argv[argc - 1];
+    table_prefetch(table, hash_bytes(member), sizeof(double) + packed_size(member), stage, wishes);
 }

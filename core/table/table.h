@@ -14,6 +14,7 @@
 
 #include "core/base/bytes.h"
 #include "core/base/random.h"
+#include "core/base/wishes.h"
 #include "core/table/parts.h"
 
 /* An item that changes where it lies does both, and is announced before it changes. */
@@ -126,9 +127,27 @@ static inline const struct bucket *table_home(const struct table *table, uint64_
     return probe.count ? &probe.buckets[probe.index] : NULL;
 }
 
-/* The item that a lookup is likely to find, or NULL. It reads no item, so it is the next step in
- * prefetching once table_home's bucket has loaded. */
+/* The item that a lookup is likely to find, or NULL. It reads no item. */
 void *table_guess(const struct table *table, uint64_t hash);
+
+/* The same from table_home's bucket alone. If the item may have spilled from there, it wishes for
+ * the next buckets instead, with a sequel: table_guess is then quick. */
+static inline void *table_peek(const struct table *table, uint64_t hash, struct wishes *wishes) {
+    const struct bucket *bucket = table_home(table, hash);
+    if (!bucket) return NULL;
+    unsigned lanes = bucket_match(bucket, bucket_tag(hash));
+    if (LIKELY(lanes)) return bucket_item(bucket, (unsigned)__builtin_ctz(lanes));
+    if (bucket->spilled) {
+        wishes_add(wishes, bucket + 1);
+        wishes_add(wishes, bucket + 2);
+        wishes->has_sequel = true;
+    }
+    return NULL;
+}
+
+/* One stage of a command's `prefetch`, for a lookup that reads `size` bytes of its item. */
+void table_prefetch(const struct table *table, uint64_t hash, size_t size, unsigned stage,
+                    struct wishes *wishes);
 
 /* No item with the same key may be present. */
 void table_insert(struct table *table, uint64_t hash, void *item);

@@ -14,6 +14,18 @@ void *table_guess(const struct table *table, uint64_t hash) {
     return NULL;
 }
 
+void table_prefetch(const struct table *table, uint64_t hash, size_t size, unsigned stage,
+                    struct wishes *wishes) {
+    if (stage == 0) {
+        wishes_add(wishes, table_home(table, hash));
+        return;
+    }
+    const void *item = stage == 1 ? table_peek(table, hash, wishes) : table_guess(table, hash);
+    if (item)
+        wishes_add_bytes(wishes, item,
+                         size < 2 * (size_t)MEMORY_LINE ? size : 2 * (size_t)MEMORY_LINE);
+}
+
 /* The first position after those whose home is the same as this one's; 2^32 at the end. */
 static uint64_t end_of_home(const struct segment *segment, uint32_t position) {
     uint64_t width = (uint64_t)1 << (32 - segment->depth);

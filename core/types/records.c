@@ -253,11 +253,6 @@ void records_prefetch(const struct object *object, const struct bytes *names, si
                       size_t step, unsigned stage, struct wishes *wishes) {
     if (object->class != &large_class) return;
     const struct table *table = &((const struct large *)object)->table;
-    for (size_t i = 0; i < count && i < PREFETCHED_NAMES * step; i += step) {
-        uint64_t hash = hash_bytes(names[i]);
-        if (stage == 0)
-            wishes_add(wishes, table_home(table, hash));
-        else
-            wishes_add(wishes, table_guess(table, hash));
-    }
+    for (size_t i = 0; i < count && i < PREFETCHED_NAMES * step; i += step)
+        table_prefetch(table, hash_bytes(names[i]), packed_size(names[i]) + 1, stage, wishes);
 }
