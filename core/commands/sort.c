@@ -87,18 +87,20 @@ struct sort {
     struct buffer scratch;
 };
 
-/* Its keys could be in any slot. */
-static bool allows_pattern(const struct sort *sort, const char *option) {
-    if (sort->call->config->cluster_enabled)
-        reply_error(sort->call->reply, "ERR %s option of SORT denied in Cluster mode.", option);
-    return !sort->call->config->cluster_enabled;
+/* The keys that a pattern names could be in any slot, and the user may have no right to them. */
+static bool allows_pattern(struct call *call, const char *option) {
+    if (call->config->cluster_enabled)
+        reply_error(call->reply, "ERR %s option of SORT denied in Cluster mode.", option);
+    else if (!acl_reads_all_keys(call))
+        reply_error(call->reply,
+                    "ERR %s option of SORT denied due to insufficient ACL permissions.", option);
+    else
+        return true;
+    return false;
 }
 
-static bool may_look_up(struct sort *sort, const char *option) {
-    if (acl_reads_all_keys(sort->call)) return true;
-    reply_error(sort->call->reply,
-                "ERR %s option of SORT denied due to insufficient ACL permissions.", option);
-    return false;
+static void add_get(struct sort *sort, struct pattern pattern) {
+    *(struct pattern *)buffer_push(&sort->gets, sizeof pattern) = pattern;
 }
 
 static bool read_option(struct sort *sort, enum option option, const struct bytes *values) {
@@ -116,11 +118,10 @@ static bool read_option(struct sort *sort, enum option option, const struct byte
     case OPTION_BY:
         sort->by = read_pattern(values[0]);
         sort->keeps_order |= !sort->by.names_keys;
-        return !sort->by.names_keys || allows_pattern(sort, "BY");
+        return !sort->by.names_keys || allows_pattern(sort->call, "BY");
     case OPTION_GET:
-        *(struct pattern *)buffer_push(&sort->gets, sizeof(struct pattern)) =
-            read_pattern(values[0]);
-        return allows_pattern(sort, "GET");
+        add_get(sort, read_pattern(values[0]));
+        return allows_pattern(sort->call, "GET");
     case OPTION_STORE:
         sort->destination = values;
         return true;
@@ -136,8 +137,6 @@ static bool read_options(struct sort *sort, bool may_store) {
         enum option option = option_at(call->argv, call->argc, i);
         if (option == OPTION_STORE && !may_store) option = OPTION_INVALID;
         if (!read_option(sort, option, call->argv + i + 1)) return false;
-        if (option == OPTION_BY && sort->by.names_keys && !may_look_up(sort, "BY")) return false;
-        if (option == OPTION_GET && !may_look_up(sort, "GET")) return false;
         i += options[option].words;
     }
     if (sort->keeps_order) sort->by = (struct pattern){0};
@@ -376,7 +375,7 @@ static void sort_key(struct sort *sort) {
         !key_expect(&key, TYPE_LIST))
         return;
     if (key.entry && !find_result(sort, key.entry)) return;
-    if (sort->gets.length == 0) read_option(sort, OPTION_GET, &BYTES("#"));
+    if (sort->gets.length == 0) add_get(sort, (struct pattern){.is_element = true});
     if (sort->destination)
         store_result(sort);
     else

@@ -5,6 +5,7 @@ import subprocess
 
 import pytest
 
+from cluster_support import form
 from support import sanitized
 from tools.resp import Error
 
@@ -85,10 +86,10 @@ def test_an_element_may_be_far_larger_than_a_chunk(client):
 @pytest.mark.parametrize("count", [1, 10, 100, 1000, 20_000])
 def test_a_list_is_no_larger_than_in_redis(client, start_oracle, count):
     oracle = start_oracle().client()
-    for key, form in ("integers", b"%d"), ("short", b"element %08d"), ("long", b"element %0100d"):
+    for key, shape in ("integers", b"%d"), ("short", b"element %08d"), ("long", b"element %0100d"):
         sizes = []
         for server in client, oracle:
-            server.must("RPUSH", key, *[form % (37 * n) for n in range(count)])
+            server.must("RPUSH", key, *[shape % (37 * n) for n in range(count)])
             sizes.append(server("MEMORY", "USAGE", key, "SAMPLES", 0))
         assert sizes[0] <= sizes[1], key
 
@@ -111,6 +112,17 @@ def test_sort_stores_to_a_key_that_is_named_like_an_option(client):
     for name in "store", "by", "get", "limit":
         assert client("SORT", "list", "STORE", name, "DESC") == 2
         assert client("LRANGE", name, 0, -1) == [b"2", b"1"]
+
+
+def test_a_node_of_a_cluster_sorts_unless_it_is_given_a_pattern(start_node):
+    (node,) = form([start_node()])
+    exchanges = [
+        ("RPUSH {a} 2 3 1", 3), ("SORT {a}", [b"1", b"2", b"3"]), ("SORT missing", []),
+        ("SORT_RO {a} BY nosort", [b"2", b"3", b"1"]), ("SORT {a} STORE {a}sorted", 3),
+        ("SORT {a} BY *", Error("ERR BY option of SORT denied in Cluster mode.")),
+        ("SORT {a} GET #", Error("ERR GET option of SORT denied in Cluster mode."))]
+    assert node.client().pipeline(request.split() for request, _ in exchanges) == [
+        reply for _, reply in exchanges]
 
 
 def compile_backward_locale(folder):
