@@ -5,7 +5,7 @@
 #include "core/commands/families.h"
 #include "core/commands/scan.h"
 
-/* How many expired keys RANDOMKEY deletes in its search for a live one. */
+/* How many expired keys RANDOMKEY meets in its search for a live one. */
 enum { RANDOM_KEY_TRIES = 1000 };
 
 static bool has_database(struct call *call, int64_t index) {
@@ -95,7 +95,7 @@ static void keys_command(struct call *call) {
 /* If it meets only expired keys it answers with the last of them, as a Redis replica does: null
  * would wrongly say that the database is empty. */
 static void randomkey_command(struct call *call) {
-    for (size_t left = count_keys(call), tries = 1; left > 0; left--, tries++) {
+    for (size_t left = count_keys(call), tries = 1; left > 0; tries++) {
         size_t shard = 0, rank = random_below(call->random, left);
         while (rank >= table_in(call, shard)->count) rank -= table_in(call, shard++)->count;
         struct entry *entry = table_random(table_in(call, shard), call->random);
@@ -103,10 +103,11 @@ static void randomkey_command(struct call *call) {
             reply_bulk(call->reply, entry_key(entry));
             return;
         }
-        if (!call->reach->held[shard]->is_frozen)
-            keyspace_remove(call->reach->held[shard], call->database,
-                            keyspace_hash(call->reach->held[shard], entry_key(entry)), entry,
-                            EVENT_EXPIRED);
+        struct keyspace *keyspace = call->reach->held[shard];
+        if (keyspace->is_frozen) continue;
+        keyspace_remove(keyspace, call->database, keyspace_hash(keyspace, entry_key(entry)), entry,
+                        EVENT_EXPIRED);
+        left--;
     }
     reply_null(call->reply);
 }

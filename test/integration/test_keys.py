@@ -60,6 +60,15 @@ def test_listings_leave_out_expired_keys(client):
     assert replies[-3:] == [[b"live"], [b"0", [b"live"]], b"live"]
 
 
+def test_randomkey_finds_the_live_key_among_expired_ones_that_may_not_be_deleted(start_server):
+    client = start_server("--enable-debug-command", "yes", shards=4).client()
+    client.must("DEBUG", "SET-ACTIVE-EXPIRE", 0)
+    client.pipeline([("SET", "live", 1), *(("SET", n, 1, "PXAT", 1) for n in range(9))])
+    client.must("CLIENT", "PAUSE", 100_000, "WRITE")
+    assert set(client.pipeline([["RANDOMKEY"]] * 100)) == {b"live"}
+    assert client("DBSIZE") == 10
+
+
 @pytest.mark.parametrize("command", ["RENAME", "COPY"])
 def test_a_key_still_expires_under_its_new_name(client, command):
     client.pipeline([("SET", "a", "x" * 5000, "PX", 100), (command, "a", "b")])
