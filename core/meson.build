@@ -21,6 +21,7 @@ core_sources = files(
   'base/words.c',
   'commands/bitmap.c',
   'commands/call.c',
+  'commands/client.c',
   'commands/command.c',
   'commands/command_table.c',
   'commands/connection.c',

@@ -68,6 +68,8 @@ void client_reset(struct client *client);
 
 /* Drops the queued commands, if any. */
 void client_end_transaction(struct client *client);
+/* For `name`, `library_name` or `library_version`. An empty text unsets it. */
+void client_set_label(char **label, struct bytes text);
 
 /* Whether the keys that its current command reads are remembered for it. */
 static inline bool client_tracks_reads(const struct client *client) {

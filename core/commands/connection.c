@@ -1,50 +1,14 @@
 /* Commands that concern only the caller's own connection. */
-#include <stdlib.h>
-
 #include "core/acl/acl.h"
 #include "core/base/integer.h"
-#include "core/base/memory.h"
 #include "core/commands/client.h"
 #include "core/commands/families.h"
-#include "core/commands/transaction.h"
-
-static void log_out(struct client *client) {
-    if (client->is_source) return;
-    client->user = client->acl->default_user;
-    client->authenticated = acl_is_open(client->acl);
-}
-
-void client_init(struct client *client, uint64_t id, struct acl *acl) {
-    *client = (struct client){.id = id, .protocol = 2, .acl = acl};
-    log_out(client);
-}
-
-void client_end_transaction(struct client *client) {
-    transaction_free(client->transaction);
-    client->transaction = NULL;
-}
-
-void client_free(struct client *client) {
-    if (client->extension) client->extension->release(client->extension);
-    client_end_transaction(client);
-    free(client->name);
-    free(client->library_name);
-    free(client->library_version);
-}
 
 /* CLIENT LIST separates its fields with spaces and its clients with newlines. */
 static bool is_label(struct bytes text) {
     for (size_t i = 0; i < text.length; i++)
         if (text.data[i] < '!' || text.data[i] > '~') return false;
     return true;
-}
-
-static void set_label(char **label, struct bytes text) {
-    free(*label);
-    *label = NULL;
-    if (text.length == 0) return;
-    *label = memory_reallocate_uncounted(NULL, text.length + 1);
-    *(char *)mempcpy(*label, text.data, text.length) = '\0';
 }
 
 static bool check_name(struct call *call, struct bytes name) {
@@ -131,7 +95,7 @@ static void hello_command(struct call *call) {
                     "client and select the RESP protocol version at the same time");
         return;
     }
-    if (name) set_label(&client->name, *name);
+    if (name) client_set_label(&client->name, *name);
     client->protocol = call->reply->protocol = (uint8_t)protocol;
     describe_server(call);
 }
@@ -171,18 +135,6 @@ static void select_command(struct call *call) {
 static void quit_command(struct call *call) {
     call->client->quitting = true;
     reply_ok(call->reply);
-}
-
-void client_reset(struct client *client) {
-    client_end_transaction(client);
-    transaction_unwatch(client);
-    set_label(&client->name, BYTES(""));
-    client->database = 0;
-    client->protocol = 2;
-    log_out(client);
-    client->replies_are_off = client->no_touch = client->no_evict = false;
-    client->skip_countdown = client->caching_countdown = client->asking_countdown = 0;
-    client->reads_replicas = false;
 }
 
 static void set_switch(struct call *call, bool *is_on) {
@@ -231,7 +183,7 @@ static void client_getname_command(struct call *call) {
 
 static void client_setname_command(struct call *call) {
     if (!check_name(call, call->argv[2])) return;
-    set_label(&call->client->name, call->argv[2]);
+    client_set_label(&call->client->name, call->argv[2]);
     reply_ok(call->reply);
 }
 
@@ -244,8 +196,8 @@ static void client_setinfo_command(struct call *call) {
         reply_error(call->reply, "ERR %.*s cannot contain spaces, newlines or special characters.",
                     BYTES_SHOWN(attribute, 1024));
     } else {
-        set_label(is_name ? &call->client->library_name : &call->client->library_version,
-                  call->argv[3]);
+        client_set_label(is_name ? &call->client->library_name : &call->client->library_version,
+                         call->argv[3]);
         reply_ok(call->reply);
     }
 }
