@@ -2,6 +2,7 @@
 #include "core/acl/acl.h"
 #include "core/base/integer.h"
 #include "core/commands/client.h"
+#include "core/commands/database.h"
 #include "core/commands/families.h"
 
 /* CLIENT LIST separates its fields with spaces and its clients with newlines. */
@@ -123,10 +124,7 @@ static void select_command(struct call *call) {
     int64_t database;
     if (!call_integer_between(call, call->argv[1], INT32_MIN, INT32_MAX, NULL, &database)) return;
     if (database != 0 && call_refuses_in_cluster(call, "SELECT")) return;
-    if (database < 0 || database >= call->config->databases) {
-        reply_error(call->reply, "ERR DB index is out of range");
-        return;
-    }
+    if (!database_check_index(call, database)) return;
     call->database = (unsigned)database;
     if (call->nesting != NESTED_IN_SCRIPT) call->client->database = call->database;
     reply_ok(call->reply);

@@ -8,7 +8,7 @@
 /* How many expired keys RANDOMKEY meets in its search for a live one. */
 enum { RANDOM_KEY_TRIES = 1000 };
 
-static bool has_database(struct call *call, int64_t index) {
+bool database_check_index(struct call *call, int64_t index) {
     if (index >= 0 && index < call->config->databases) return true;
     reply_error(call->reply, "ERR DB index is out of range");
     return false;
@@ -17,7 +17,7 @@ static bool has_database(struct call *call, int64_t index) {
 bool database_read_index(struct call *call, struct bytes text, unsigned *index) {
     int64_t number;
     if (!call_integer_between(call, text, INT32_MIN, INT32_MAX, NULL, &number) ||
-        !has_database(call, number))
+        !database_check_index(call, number))
         return false;
     *index = (unsigned)number;
     return true;
@@ -70,7 +70,7 @@ static void swapdb_command(struct call *call) {
                               "ERR invalid first DB index", &first) ||
         !call_integer_between(call, call->argv[2], INT32_MIN, INT32_MAX,
                               "ERR invalid second DB index", &second) ||
-        !has_database(call, first) || !has_database(call, second))
+        !database_check_index(call, first) || !database_check_index(call, second))
         return;
     for (size_t shard = 0; shard < call->reach->held_count; shard++)
         keyspace_swap(call->reach->held[shard], (unsigned)first, (unsigned)second);

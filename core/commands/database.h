@@ -4,7 +4,8 @@
 
 #include "core/commands/call.h"
 
-/* Returns false after it has replied with an error. */
+/* These return false after they have replied with an error. */
+bool database_check_index(struct call *call, int64_t index);
 bool database_read_index(struct call *call, struct bytes text, unsigned *index);
 
 /* The context of the family database_commands, if it is given one. */

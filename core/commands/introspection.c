@@ -115,8 +115,7 @@ static const char *check_request(const struct command *row, size_t argc) {
 static void list_keys(struct call *call, bool with_use) {
     const struct bytes *argv = call->argv + 2;
     size_t argc = call->argc - 2, mark = reply_mark(call->reply);
-    const struct command *row = command_table_find(call->commands, argv[0]);
-    if (row && row->subcommand_count > 0 && argc > 1) row = command_find_subcommand(row, argv[1]);
+    const struct command *row = command_table_match(call->commands, argv, argc);
     const char *fault = check_request(row, argc);
     if (fault) {
         reply_error(call->reply, "ERR %s", fault);

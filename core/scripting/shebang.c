@@ -22,8 +22,7 @@ char *shebang_copy_text(struct bytes text) {
 }
 
 static bool take_prefix(struct bytes *text, struct bytes prefix) {
-    if (text->length < prefix.length || memcmp(text->data, prefix.data, prefix.length) != 0)
-        return false;
+    if (!bytes_starts_with(*text, prefix)) return false;
     *text = (struct bytes){text->data + prefix.length, text->length - prefix.length};
     return true;
 }
@@ -33,7 +32,7 @@ enum first_line { LINE_ABSENT, LINE_UNENDED, LINE_MISQUOTED, LINE_SPLIT };
 static enum first_line split_line(struct bytes source, struct arena *arena, struct words *words,
                                   struct shebang *shebang) {
     struct bytes text = tokens_skip_mark(source);
-    if (text.length < 2 || memcmp(text.data, "#!", 2) != 0) return LINE_ABSENT;
+    if (!bytes_starts_with(text, BYTES("#!"))) return LINE_ABSENT;
     const char *end = memchr(text.data, '\n', text.length);
     if (!end) return LINE_UNENDED;
     shebang->code_start = (size_t)(end - source.data);

@@ -1,7 +1,7 @@
 #include "core/scripting/tokens.h"
 
 struct bytes tokens_skip_mark(struct bytes source) {
-    if (source.length < 3 || memcmp(source.data, "\xef\xbb\xbf", 3) != 0) return source;
+    if (!bytes_starts_with(source, BYTES("\xef\xbb\xbf"))) return source;
     return (struct bytes){source.data + 3, source.length - 3};
 }
 
