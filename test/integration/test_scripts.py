@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from support import shard_counts, statistic
+from support import block, shard_counts, statistic
 from tools.resp import Error
 
 KEYS = [f"key:{number}" for number in range(12)]
@@ -189,8 +189,7 @@ def test_the_lock_of_redis_py_admits_one_holder(server):
 
 
 def test_a_script_wakes_a_blocked_client_only_when_it_ends(server, client):
-    waiter = server.client()
-    waiter.send(["BLPOP", "list", 0])
+    waiter = block(client, server.client(), "BLPOP", "list", 0)
     script = "redis.call('rpush', ARGV[1], 'a') return redis.call('llen', ARGV[1])"
     assert client("EVAL", script, 0, "list") == 1
     assert waiter.read() == [b"list", b"a"]
