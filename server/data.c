@@ -32,7 +32,9 @@ struct data {
     pthread_t main_thread, thread;
     pthread_mutex_t lock; /* for starting and joining the thread */
     bool has_thread, uses_aof;
-    atomic_bool has_loaded; /* at the start */
+    /* Whoever sets it decides how the first load ends: its thread, which then opens the gate, or
+     * the main one, which was told to stop. It is sequentially consistent. */
+    atomic_bool is_decided;
 
     /* These belong to the hub. */
     bool is_reloading;
@@ -124,7 +126,7 @@ static void *load_first(void *context) {
     int64_t began = clock_unix_microseconds();
     bool is_loaded = (data->descriptor < 0 || load_dump(data)) &&
                      (!data->uses_aof || aof_load(data->server->aof, loader, &data->error));
-    if (is_loaded) {
+    if (is_loaded && !atomic_exchange(&data->is_decided, true)) {
         data->dump.aux = NULL;
         data->dump.keeps_expired_keys = false;
         if (data->uses_aof) task_run(data->server->engine, forget_replay, data->server);
@@ -137,7 +139,6 @@ static void *load_first(void *context) {
                   (double)(clock_unix_microseconds() - began) / 1e6, status.keys_loaded,
                   status.keys_expired);
     }
-    atomic_store(&data->has_loaded, is_loaded);
     pthread_kill(data->main_thread, LOADED_SIGNAL);
     return NULL;
 }
@@ -166,6 +167,16 @@ static void start_listening(struct server *server) {
     daemon_release();
 }
 
+/* Clients may have written already, so the signal is left for the main thread's next wait, which
+ * saves. */
+static void pass_on(int received) {
+    sigset_t loaded;
+    sigemptyset(&loaded);
+    sigaddset(&loaded, LOADED_SIGNAL);
+    CHECK(sigwait(&loaded, &(int){0}) == 0);
+    CHECK(raise(received) == 0);
+}
+
 /* With the gate closed. */
 static enum data_outcome load_while_listening(struct data *data, void *(*load)(void *data),
                                               const sigset_t *signals) {
@@ -178,11 +189,14 @@ static enum data_outcome load_while_listening(struct data *data, void *(*load)(v
     do {
         CHECK(sigwait(&awaited, &received) == 0);
     } while (received == SIGHUP);
+    if (atomic_exchange(&data->is_decided, true)) {
+        if (received != LOADED_SIGNAL) pass_on(received);
+        return DATA_LOADED;
+    }
     if (received != LOADED_SIGNAL) {
         log_write(LOG_LEVEL_NOTICE, "Told to stop while loading, so nothing is saved");
         return DATA_INTERRUPTED;
     }
-    if (atomic_load(&data->has_loaded)) return DATA_LOADED;
     join_thread(data);
     return give_up(data);
 }

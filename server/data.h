@@ -20,7 +20,7 @@ enum data_outcome {
 };
 
 /* Starts the listeners, whose clients get LOADING until the data is there. Any of `signals` but
- * SIGHUP interrupts it; they must be blocked. */
+ * SIGHUP interrupts it, or stays pending if it comes too late for that; they must be blocked. */
 enum data_outcome data_load_at_start(struct data *data, const sigset_t *signals);
 
 struct data_reload {

@@ -259,7 +259,7 @@ static bool serve(struct server *server, const sigset_t *signals) {
     /* Before a busy script is stopped, or half of it might be saved. */
     saver_stop(server->saver);
     aof_stop(server->aof);
-    if (outcome != DATA_LOADED) data_stop(server->data); /* its thread starts replication */
+    if (outcome != DATA_LOADED) data_stop(server->data); /* its thread uses replication */
     replication_stop(server->replication, !atomic_load(&server->shutdown.is_hasty));
     if (server->node) bus_stop(node_bus(server->node));
     snapshots_stop(server->snapshots);

@@ -1,5 +1,7 @@
 """Starting, idling and stopping."""
 
+import contextlib
+import fcntl
 import os
 import signal
 import sys
@@ -9,7 +11,8 @@ from pathlib import Path
 import pytest
 
 from support import (for_each_number, in_namespaces, kernel_allows_io_uring, run_shoal,
-                     shard_counts, statistic)
+                     shard_counts, statistic, wait_until)
+from test_loading import END, HEADER, string
 from tools.process import reserve_port
 from tools.resp import Error
 
@@ -119,6 +122,38 @@ def test_a_signal_ends_a_busy_server_cleanly(start_server, backend, number):
     assert server.process.wait(30) == 0
     assert f"Received {number.name}" in server.log()
     assert not (server.folder / "shoal.pid").exists()
+
+
+@pytest.mark.concurrent
+def test_a_signal_right_after_the_load_saves_what_clients_have_written(start_server, tmp_path):
+    """A full log holds the loader's thread in its last line, when clients are served already."""
+    def fifo(name):
+        os.mkfifo(tmp_path / name)
+        return open(os.open(tmp_path / name, os.O_RDWR | os.O_NONBLOCK), "r+b", buffering=0)
+
+    def connect():
+        with contextlib.suppress(ConnectionRefusedError):
+            return server.client()
+
+    def has_ended():
+        log.read(1 << 16)
+        return server.process.poll() is not None
+
+    with fifo("log") as log, fifo("dump.rdb") as dump:
+        server = start_server("--logfile", "log", "--save", "3600 1", "--stall-threshold", 0,
+                              folder=tmp_path, wait=False)
+        client = wait_until(connect)
+        assert statistic(client, "loading") == 1
+        log.read(1 << 16)
+        log.write(bytes(fcntl.fcntl(log, fcntl.F_GETPIPE_SZ) - 70))  # a line of progress still fits
+        dump.write(HEADER + string(b"old") + END)
+        wait_until(lambda: client("SET", "new", "v") == "OK")
+        server.process.terminate()
+        status = Path(f"/proc/{server.process.pid}/status")
+        wait_until(lambda: "ShdPnd:\t0000000000000000" in status.read_text())
+        wait_until(has_ended)
+    assert (tmp_path / "dump.rdb").is_file()
+    assert start_server(folder=tmp_path).client()("MGET", "old", "new") == [b"v", b"v"]
 
 
 @pytest.mark.parametrize("number", [signal.SIGHUP, signal.SIGPIPE], ids=lambda number: number.name)
