@@ -11,6 +11,7 @@ import pytest
 
 from support import (for_each_number, in_namespaces, in_parallel, run_shoal, shard_counts,
                      statistic, wait_until)
+from test_defrag import defragment, thin_out
 from test_loading import END, HEADER, string
 from tools.resp import Client, Error
 
@@ -81,6 +82,20 @@ def test_metrics_tell_what_the_server_has_done(start_server, port):
     assert 0 < sum(of_shards["cpu_seconds_total"]) <= sum(shard_counts(client, "cpu_usec")) / 1e6
     client("GET", "a")
     assert scrape(port)["shoal_keyspace_hits_total"] == 2
+
+
+def test_a_name_ends_in_the_unit_of_its_value(start_server, port):
+    client = start_server("--metrics-port", port, "--maxmemory", "50%",
+                          "--active-defrag-ignore-bytes", 1).client()
+    thin_out(client)
+    defragment(client)
+    client.must("CONFIG", "SET", "activedefrag", "no")
+    wait_until(lambda: statistic(client, "active_defrag_running") == 0)
+    metrics = scrape(port)
+    assert [name for name in metrics if re.search("percent|defrag_time", name)] == []
+    assert metrics["shoal_current_active_defrag_seconds"] == 0
+    assert metrics["shoal_active_defrag_seconds_total"] == pytest.approx(
+        statistic(client, "total_active_defrag_time") / 1000)
 
 
 def test_promtool_accepts_the_metrics_of_a_master_and_its_replica(start_server, spare_port):
