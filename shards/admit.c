@@ -353,10 +353,9 @@ bool admit_request(struct session *session, struct batch *batch, const struct by
 }
 
 void admit_follow_up(struct session *session, struct batch *batch) {
-    static const struct bytes no_arguments[2] = {{"", 0}, {"", 0}};
     enum session_follow_up follow_up = session->follow_up;
-    struct routed request = {session,      batch, &follow_up_commands[follow_up],
-                             no_arguments, 1,     JOB_OWNS_CLIENT};
+    struct routed request = {
+        session, batch, &follow_up_commands[follow_up], route_no_arguments, 1, JOB_OWNS_CLIENT};
     struct route_needs needs = {.hub = follow_up != FOLLOW_UP_UNWATCH,
                                 .all_shards = follow_up == FOLLOW_UP_FENCE,
                                 .slot = SLOT_NONE};

@@ -4,6 +4,8 @@
 #include "shards/origin.h"
 #include "shards/redirect.h"
 
+const struct bytes route_no_arguments[2] = {{"", 0}, {"", 0}};
+
 struct found_key {
     uint32_t index, shard;
 };

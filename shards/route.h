@@ -24,6 +24,9 @@ struct route_needs {
 
 #define ROUTE_NO_NEEDS ((struct route_needs){.slot = SLOT_NONE})
 
+/* The `argv` of a job that the server sends itself, with an `argc` of 1. */
+extern const struct bytes route_no_arguments[2];
+
 /* For a row that `is_plain`, with nothing else to consider. */
 void route_plain(struct routed *request);
 
