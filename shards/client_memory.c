@@ -180,12 +180,11 @@ static bool can_send_eviction(const struct origin *origin) {
 bool client_memory_admit(struct origin *origin) {
     static const struct command eviction = {"the eviction of clients", evict_largest,
                                             .scope = SCOPE_SERVER, .traits = TRAIT_INTERNAL};
-    static const struct bytes no_arguments[2] = {{"", 0}, {"", 0}};
     if (LIKELY(!can_send_eviction(origin))) return false;
     struct batch *batch = origin_open_batch(origin);
-    route_request(
-        &(struct routed){origin->own_session, batch, &eviction, no_arguments, 1, JOB_FROM_SOURCE},
-        &(struct route_needs){0});
+    route_request(&(struct routed){origin->own_session, batch, &eviction, route_no_arguments, 1,
+                                   JOB_FROM_SOURCE},
+                  &ROUTE_NO_NEEDS);
     origin->ledger.wants_eviction = false;
     origin->ledger.eviction_batch = batch->number;
     return true;

@@ -52,7 +52,6 @@ bool task_admit(struct origin *origin) {
                                                .traits = TRAIT_INTERNAL};
     static const struct command with_hub = {"", run_task, .scope = SCOPE_HUB,
                                             .traits = TRAIT_INTERNAL};
-    static const struct bytes no_arguments[2] = {{"", 0}, {"", 0}};
     struct task_queue *queue = &origin->engine->tasks;
     if (origin->index != 0 || LIKELY(!queue->taken && !atomic_load(&queue->posted))) return false;
     struct batch *batch = origin->is_draining ? NULL : origin_open_batch(origin);
@@ -69,8 +68,8 @@ bool task_admit(struct origin *origin) {
     CHECK(task);
     queue->taken = task->next;
     route_request(&(struct routed){origin->own_session, batch,
-                                   task->needs_only_hub ? &with_hub : &with_server, no_arguments, 1,
-                                   JOB_FROM_SOURCE, task},
+                                   task->needs_only_hub ? &with_hub : &with_server,
+                                   route_no_arguments, 1, JOB_FROM_SOURCE, task},
                   &ROUTE_NO_NEEDS);
     return true;
 }
