@@ -12,18 +12,15 @@
  * more than once in a slice. */
 #include "shards/defrag.h"
 
+#include "shards/batch.h"
 #include "shards/budget.h"
-#include "shards/execute.h"
-#include "shards/families.h"
 #include "shards/upkeep.h"
 
 enum {
-    MIB = 1024 * 1024,
-    LEAST_GAIN = MIB / 4, /* the blocks that threads keep at hand blur the totals by about this */
-    KEPT_IDLE = MIB,
-    RELEASE_DELAY = 1000, /* milliseconds in which empty pages may be used again */
-    FOLLOW_UP = 10000,    /* milliseconds after a pass in which less waste starts another */
-    OWN_PERCENT = 25,     /* for the work that no option asks for */
+    /* The blocks that threads keep at hand blur the totals by about this. */
+    LEAST_GAIN = 256 * 1024,
+    FOLLOW_UP = 10000, /* milliseconds after a pass in which less waste starts another */
+    OWN_PERCENT = 25,  /* for the work that no option asks for */
     PAGES_PER_STEP = 128,
     GREATEST_EFFORT = 8000,
 };
@@ -41,13 +38,9 @@ static int64_t most(int64_t first, int64_t second) {
 
 /* What is due. */
 
-static int64_t margin_of(int64_t limit, struct memory_totals totals) {
-    return most(most(limit, totals.allocated) / 32, MIB);
-}
-
 static bool is_near_limit(const struct engine *engine, struct memory_totals totals) {
     int64_t limit = budget_limit(engine);
-    return limit && totals.active + margin_of(limit, totals) > limit;
+    return limit && totals.active + purge_margin(limit, totals) > limit;
 }
 
 static double waste_percent(int64_t waste, struct memory_totals totals) {
@@ -58,7 +51,7 @@ static double waste_percent(int64_t waste, struct memory_totals totals) {
  * that size's pages: a sixth more memory for small keys. */
 static bool has_outgrown_pages(struct engine *engine, struct memory_totals totals, int64_t gain) {
     if (!engine->config->cluster_enabled) return false;
-    int64_t floor = atomic_load(&engine->defrag.least_allocated), margin = margin_of(0, totals);
+    int64_t floor = atomic_load(&engine->defrag.least_allocated), margin = purge_margin(0, totals);
     if (totals.allocated < floor - margin)
         atomic_store(&engine->defrag.least_allocated, totals.allocated);
     return gain >= margin && totals.allocated > floor + margin;
@@ -75,7 +68,7 @@ static bool is_pass_due(struct engine *engine, struct memory_totals totals, int6
     bool has_outgrown = has_outgrown_pages(engine, totals, gain);
     if (gain < LEAST_GAIN || engine->gate.frozen & FROZEN_FOR_LOADING) return false;
     if (has_outgrown ||
-        (is_near_limit(engine, totals) && gain >= margin_of(budget_limit(engine), totals)))
+        (is_near_limit(engine, totals) && gain >= purge_margin(budget_limit(engine), totals)))
         return true;
     /* Or the end of a long run of deletions would leave up to that much behind. */
     bool follows_up = now - atomic_load(&engine->defrag.ended_at) < FOLLOW_UP;
@@ -103,13 +96,12 @@ static bool is_behind(struct engine *engine, struct memory_totals totals) {
     if (!limit || engine->gate.errors[GATE_STOPPING][0]) return false;
     double progress = (double)atomic_load(&defrag->swept) / (double)most(defrag->allocated, 1);
     return (double)(totals.active - totals.draining - defrag->baseline) >
-           (double)margin_of(limit, totals) * (1 + 7 * progress) / 8;
+           (double)purge_margin(limit, totals) * (1 + 7 * progress) / 8;
 }
 
-static bool must_release(const struct engine *engine, struct memory_totals totals) {
-    int64_t limit = budget_limit(engine);
-    return limit && totals.idle > KEPT_IDLE &&
-           totals.active + totals.idle > limit + 2 * margin_of(limit, totals);
+static bool must_purge(const struct shard *shard, struct memory_totals totals, int64_t now) {
+    return purge_is_due(&shard->defrag.purge, now) ||
+           purge_is_urgent(budget_limit(shard->engine), totals);
 }
 
 static void join_pass(struct shard *shard, struct memory_totals totals, int64_t now) {
@@ -187,19 +179,10 @@ static void step_in_ending(struct shard *shard, int64_t now) {
     ask_all(engine); /* the next may be due already */
 }
 
-static bool is_release_due(const struct defrag_share *share, int64_t now) {
-    return share->release_at && share->release_at <= now;
-}
-
 /* Returns false if there was nothing to do. */
 static bool step(struct shard *shard, int64_t now) {
     struct defrag_share *share = &shard->defrag;
-    if (is_release_due(share, now) || must_release(shard->engine, memory_totals())) {
-        if (memory_release_page()) return true;
-        if (share->purges) memory_release_uncounted();
-        share->purges = false;
-        share->release_at = 0;
-    }
+    if (must_purge(shard, memory_totals(), now) && purge_step(&share->purge)) return true;
     switch (share->stage) {
     case DEFRAG_RESTING:
         return false;
@@ -229,6 +212,10 @@ static bool keep_pace(struct shard *shard) {
     return hurries;
 }
 
+static bool must_hurry(struct shard *shard) {
+    return keep_pace(shard) || purge_is_urgent(budget_limit(shard->engine), memory_totals());
+}
+
 static size_t job_count(const struct shard *shard, const struct batch *batch) {
     return part_job_count(&batch->parts[shard->index]) + part_job_count(&batch->late);
 }
@@ -252,7 +239,7 @@ static int64_t work(struct shard *shard, const struct batch *batch, int64_t perc
     share->credit = least(share->credit + earned, percent * (2 * MILLISECOND / 100));
     share->stamp = start;
     if (job_count(shard, batch)) share->served_at = start;
-    bool hurries = keep_pace(shard) || must_release(shard->engine, memory_totals());
+    bool hurries = must_hurry(shard);
     if (share->credit > 0 || hurries) {
         int64_t slice = slice_for(shard, batch, hurries), spent;
         memory_flush();
@@ -263,7 +250,7 @@ static int64_t work(struct shard *shard, const struct batch *batch, int64_t perc
         } while (has_more && spent < slice);
         /* A thread that lost its processor meanwhile does not owe all that time. */
         if (!hurries) share->credit -= least(spent, 2 * (int64_t)LONGEST_SLICE);
-        hurries = keep_pace(shard) || must_release(shard->engine, memory_totals());
+        hurries = must_hurry(shard);
     }
     if (hurries) return 1;
     /* While clients' batches come often they carry the slices. A run of empty ones would keep the
@@ -279,10 +266,9 @@ void defrag_work(struct shard *shard, const struct batch *batch) {
     if (!engine->host.tidies_memory) return;
     struct memory_totals totals = memory_totals();
     if (share->stage == DEFRAG_RESTING) join_pass(shard, totals, batch->time);
-    if (totals.idle > KEPT_IDLE && !share->release_at)
-        share->release_at = batch->time + RELEASE_DELAY;
-    share->due = share->release_at;
-    if (is_release_due(share, batch->time) || must_release(engine, totals))
+    purge_plan(&share->purge, totals, batch->time);
+    share->due = share->purge.time;
+    if (must_purge(shard, totals, batch->time))
         share->due = work(shard, batch, OWN_PERCENT);
     else if (share->stage != DEFRAG_RESTING)
         share->due = work(shard, batch, percent_for(engine, totals));
@@ -312,21 +298,3 @@ void defrag_reset_statistics(struct engine *engine) {
         sweep->blocks.moved = sweep->blocks.left = sweep->keys_moved = sweep->keys_left = 0;
     }
 }
-
-static void purge_command(struct call *call) {
-    struct engine *engine = execution_of(call)->engine;
-    for (unsigned i = 0; i < engine->shard_count; i++) {
-        engine->shards[i].defrag.release_at = call->now;
-        engine->shards[i].defrag.purges = true;
-    }
-    reply_ok(call->reply);
-}
-
-/* clang-format off */
-static const struct command rows[] = {
-    {"memory|purge", purge_command, 2, 0, {{0}},
-     "", "Starts returning free memory to the system.", "4.0.0", .scope = SCOPE_SERVER},
-};
-/* clang-format on */
-
-COMMAND_FAMILY(defrag_commands, "server", 0, rows);

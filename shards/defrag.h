@@ -1,5 +1,5 @@
-/* When and how hard the shards defragment memory and return it to the system, as part of their
- * upkeep. Functions that take a shard need it held; those that take the engine need them all.
+/* When and how hard the shards defragment memory, as part of their upkeep. Their slices also serve
+ * purge.h. Functions that take a shard need it held; those that take the engine need them all.
  *
  * Pages hold the blocks of every shard, so all take part in a *pass*. The shard that finds one due
  * chooses the pages to drain, each shard sweeps its keyspace, and the last to finish ends it. */
@@ -8,6 +8,7 @@
 #include <stdatomic.h>
 
 #include "core/keyspace/sweep.h"
+#include "shards/purge.h"
 
 struct batch;
 struct engine;
@@ -36,9 +37,8 @@ struct defrag_share {
     uint64_t pass; /* the last that it joined */
     struct keyspace_sweep sweep;
     int64_t stuck;
+    struct purge purge;
     int64_t due;        /* when it next has work, or 0 */
-    int64_t release_at; /* when it is to return empty pages, or 0 */
-    bool purges;
     int64_t credit;     /* nanoseconds that it may work */
     uint64_t stamp;     /* by the stopwatch: when that was last added to */
     uint64_t served_at; /* and when a slice last followed some jobs */
