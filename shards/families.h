@@ -7,11 +7,11 @@
 #define SHARDS_FAMILIES(FAMILY) \
     FAMILY(acl_commands) \
     FAMILY(client_commands) \
-    FAMILY(defrag_commands) \
     FAMILY(hot_key_commands) \
     FAMILY(latency_commands) \
     FAMILY(monitor_commands) \
     FAMILY(pubsub_commands) \
+    FAMILY(purge_commands) \
     FAMILY(session_commands) \
     FAMILY(tracking_commands) \
     FAMILY(slowlog_commands) \

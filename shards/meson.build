@@ -28,6 +28,7 @@ shards_sources = files(
   'origin.c',
   'prefetch.c',
   'pubsub.c',
+  'purge.c',
   'reactor.c',
   'redirect.c',
   'route.c',
