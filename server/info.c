@@ -1,8 +1,5 @@
+/* The commands INFO and TIME, and the sections that have no file of their own. */
 #include "server/info.h"
-#include "cluster/node.h"
-#include "cluster/replication/replication.h"
-#include "core/scripting/scripts.h"
-#include "server/data.h"
 
 #include <inttypes.h>
 #include <limits.h>
@@ -10,10 +7,14 @@
 #include <sys/utsname.h>
 #include <unistd.h>
 
+#include "cluster/node.h"
+#include "cluster/replication/replication.h"
 #include "core/base/clock.h"
 #include "core/keyspace/observed.h"
+#include "core/scripting/scripts.h"
 #include "persist/aof/aof.h"
 #include "persist/saver.h"
+#include "server/data.h"
 #include "server/supervisor.h"
 #include "shards/blocking.h"
 #include "shards/hub.h"
@@ -346,11 +347,20 @@ static void info_command(struct call *call) {
     buffer_free(&info.text);
 }
 
+static void time_command(struct call *call) {
+    int64_t now = clock_unix_microseconds();
+    reply_array(call->reply, 2);
+    reply_bulk_integer(call->reply, now / 1000000);
+    reply_bulk_integer(call->reply, now % 1000000);
+}
+
 /* clang-format off */
 static const struct command rows[] = {
     {"info", info_command, -1, COMMAND_LOADING | COMMAND_STALE, {{0}}, "[section [section ...]]",
      "Describes the server and gives its statistics.", "1.0.0",
      .categories = CATEGORY_DANGEROUS, .scope = SCOPE_SERVER},
+    {"time", time_command, 1, COMMAND_LOADING | COMMAND_STALE | COMMAND_FAST, {{0}}, "",
+     "Gives the server's time in seconds and microseconds.", "2.6.0", .scope = SCOPE_CLIENT},
 };
 /* clang-format on */
 

@@ -85,22 +85,6 @@ const char *server_apply_config(struct server *server, const struct config *prev
     return NULL;
 }
 
-static void time_command(struct call *call) {
-    int64_t now = clock_unix_microseconds();
-    reply_array(call->reply, 2);
-    reply_bulk_integer(call->reply, now / 1000000);
-    reply_bulk_integer(call->reply, now % 1000000);
-}
-
-/* clang-format off */
-static const struct command rows[] = {
-    {"time", time_command, 1, COMMAND_LOADING | COMMAND_STALE | COMMAND_FAST, {{0}}, "",
-     "Gives the server's time in seconds and microseconds.", "2.6.0", .scope = SCOPE_CLIENT},
-};
-/* clang-format on */
-
-static const struct command_family server_commands = {"server", 0, rows, COUNT_OF(rows)};
-
 static bool fit_to_machine(struct config *config) {
     config->maxmemory = process_memory_share(config->maxmemory_setting);
     if (config->shards == 0) {
@@ -150,7 +134,6 @@ static const struct command_family *const families[] = {
     &replica_commands,
     &role_commands,
     &saver_commands,
-    &server_commands,
     &shutdown_commands,
     &slot_commands,
 };
