@@ -28,14 +28,11 @@ static const char *find_mistake(struct bytes word) {
 }
 
 static const char *find_fault(struct bytes text, struct words words) {
-    if (memchr(text.data, '\0', text.length))
-        return "there is a NUL byte, so this is binary data or UTF-16 or UTF-32 text; save the "
-               "file as UTF-8";
-    if (!words.count || words.list[0].data[0] == '#') return NULL;
+    const char *mistake = mistake_in_encoding(text);
+    if (mistake || !words.count || words.list[0].data[0] == '#') return mistake;
     if (words.count < 2 || !bytes_is(words.list[0], "user"))
         return "a line should start with the keyword 'user', a space and the user's name, or with "
                "# for a comment";
-    const char *mistake = NULL;
     for (size_t i = 2; i < words.count && !mistake; i++) mistake = find_mistake(words.list[i]);
     return mistake;
 }

@@ -124,7 +124,7 @@ bool config_loader_take(struct config_loader *loader, const char *source, struct
 struct bytes config_loader_trim(struct bytes line) {
     for (;;) {
         size_t skipped = line.length && isspace((unsigned char)*line.data);
-        if (line.length >= 3 && memcmp(line.data, "\xef\xbb\xbf", 3) == 0) skipped = 3;
+        if (bytes_starts_with(line, BYTES("\xef\xbb\xbf"))) skipped = 3;
         if (!skipped) return line;
         line = (struct bytes){line.data + skipped, line.length - skipped};
     }
@@ -137,18 +137,15 @@ static bool has_acl_rules(struct bytes line) {
 }
 
 static bool read_line(struct config_loader *loader, struct bytes line, struct arena *arena) {
-    /* Even in a comment: the whole of a file in UTF-16 might pass for comments. */
-    if (memchr(line.data, '\0', line.length))
-        return config_loader_fail(loader,
-                                  "there is a NUL byte, so this is binary data or UTF-16 or "
-                                  "UTF-32 text; save the file as UTF-8");
+    const char *mistake = mistake_in_encoding(line);
+    if (mistake) return config_loader_fail(loader, "%s", mistake);
     line = config_loader_trim(line);
     if (!line.length || *line.data == '#') return true;
 
     /* Redis writes patterns as they are, whatever they hold, but never a password. */
     bool is_user = has_acl_rules(line);
     bool may_be_written = is_user && !memchr(line.data, '>', line.length);
-    const char *mistake = may_be_written ? NULL : mistake_in_line(line, is_user);
+    mistake = may_be_written ? NULL : mistake_in_line(line, is_user);
     if (mistake) return config_loader_fail(loader, "%s", mistake);
     struct words words;
     if (words_split(line, arena, &words)) return !words.count || take(loader, words, line, arena);

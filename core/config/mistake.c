@@ -37,6 +37,12 @@ static size_t leading_mark(struct bytes text, const char *const *marks) {
     return 0;
 }
 
+const char *mistake_in_encoding(struct bytes line) {
+    if (!memchr(line.data, '\0', line.length)) return NULL;
+    return "there is a NUL byte, so this is binary data or UTF-16 or UTF-32 text; save the file as "
+           "UTF-8";
+}
+
 const char *mistake_in_value(struct bytes value) {
     return leading_mark(value, quotes) || leading_mark(value, legacy_quotes) ? quote_message : NULL;
 }

@@ -6,6 +6,9 @@
 
 /* These return a message for the user, or NULL. */
 
+/* For any line, even a comment: the whole of a file in UTF-16 might pass for comments. */
+const char *mistake_in_encoding(struct bytes line);
+
 /* For text outside quotes that would be misread: a typographic quote, an invisible space or a
  * comment after the values. With `hashes_are_values`, # starts no comment. */
 const char *mistake_in_line(struct bytes line, bool hashes_are_values);

@@ -104,14 +104,9 @@ void option_format(const struct option *option, const struct config *config, str
     option->type->format(option, field_in(option, config), text);
 }
 
-static void set_from_row(const struct option *option, struct config *config, const char *text) {
-    struct buffer error = {0};
-    bool valid = option_set(option, config, bytes_of(text), &error);
-    CHECK(valid);
-}
-
 void option_reset(const struct option *option, struct config *config) {
-    set_from_row(option, config, option->initial);
+    struct buffer error = {0};
+    CHECK(option_set(option, config, bytes_of(option->initial), &error));
 }
 
 void option_copy(const struct option *option, struct config *config, const struct config *source) {

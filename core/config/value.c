@@ -233,7 +233,7 @@ static void release_string(void *field) {
 }
 
 static void unshare_string(void *field) {
-    *(char **)field = value_duplicate(bytes_of(*(char **)field));
+    *(char **)field = memory_copy_text(*(char **)field);
 }
 
 static bool parse_string(const struct option *option, void *field, struct bytes text,
@@ -328,10 +328,8 @@ static size_t title_variable_length(struct bytes text) {
     static const char *const variables[] = {
         "{{",     "{title}",    "{listen-addr}", "{server-mode}",
         "{port}", "{tls-port}", "{unixsocket}",  "{config-file}"};
-    for (size_t i = 0; i < COUNT_OF(variables); i++) {
-        size_t length = strlen(variables[i]);
-        if (text.length >= length && memcmp(text.data, variables[i], length) == 0) return length;
-    }
+    for (size_t i = 0; i < COUNT_OF(variables); i++)
+        if (bytes_starts_with(text, bytes_of(variables[i]))) return strlen(variables[i]);
     return 0;
 }
 

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "core/base/integer.h"
+#include "core/base/memory.h"
 #include "core/base/real.h"
 #include "core/config/value.h"
 
@@ -18,7 +19,7 @@ static void release_addresses(void *field) {
 static void unshare_addresses(void *field) {
     struct address_list *list = field;
     for (size_t i = 0; i < list->count; i++)
-        list->addresses[i] = value_duplicate(bytes_of(list->addresses[i]));
+        list->addresses[i] = memory_copy_text(list->addresses[i]);
 }
 
 static bool parse_addresses(void *field, struct words words, struct buffer *error) {
