@@ -75,6 +75,7 @@ def test_whatever_a_client_holds_is_shown_and_counts(start_server, way):
 
 def test_what_a_client_lets_go_of_stops_counting(server, client):
     grower = named(server, "grower")
+    wait_until(lambda: listed(client)["grower"]["omem"] == "0")  # it may not know of the send yet
     before = listed(client)["grower"]["tot-mem"]
     grower.pipeline([["WATCH", *NAMES], ["UNWATCH"], ["MULTI"], ["MGET", *NAMES], ["DISCARD"],
                      ["SUBSCRIBE", NAMES[0]], ["UNSUBSCRIBE"]])

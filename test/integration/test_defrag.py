@@ -114,7 +114,8 @@ def test_a_node_of_a_cluster_keeps_the_keys_of_its_slots(start_server):
     assert digest(client) == before
     assert client.pipeline([["STRLEN", f"s{n}"] for n in range(0, 40_000, 10)]) == [300] * 4000
     assert client("CLUSTER", "COUNTKEYSINSLOT", client("CLUSTER", "KEYSLOT", "one")) >= 6000
-    assert sanitized() or statistic(client, "allocator_frag_bytes") < 3 * MIB
+    # The pass that has ended may be one that the node began by itself.
+    wait_until(lambda: sanitized() or statistic(client, "allocator_frag_bytes") < 3 * MIB)
 
 
 def random_write(chance, turn):
@@ -200,8 +201,8 @@ def test_nothing_moves_until_the_options_ask(start_server, option, value, enough
     client.must("CONFIG", "SET", option, enough)
     wait_until(lambda: statistic(client, "active_defrag_key_hits") > 3000)
     wait_until(lambda: statistic(client, "active_defrag_running") == 0)
-    client.must("CONFIG", "RESETSTAT")
-    assert statistic(client, "active_defrag_hits") == 0
+    *_, (_, info) = client.pipeline([["MULTI"], ["CONFIG", "RESETSTAT"], ["INFO"], ["EXEC"]])
+    assert b"\nactive_defrag_hits:0\r" in info  # with no room for another pass in between
 
 
 def test_effort_follows_the_waste_and_a_pass_can_be_called_off(start_server):
@@ -210,14 +211,13 @@ def test_effort_follows_the_waste_and_a_pass_can_be_called_off(start_server):
     for_each_number(client, b"SET ballast%d " + b"v" * 500, range(20_000))
     thin_out(client)
 
-    def effort(*setting):
-        """In one batch, so that the pass cannot end in between."""
-        replies = client.pipeline([["CONFIG", "SET", *setting], ["INFO", "memory"]])
-        return int(replies[1].split(b"active_defrag_running:")[1].split()[0])
-
-    client.must("CONFIG", "SET", "activedefrag", "yes", "active-defrag-cycle-max", 1)
-    assert 3 <= effort("active-defrag-cycle-max", 50) <= 8
-    client.must("CONFIG", "SET", "activedefrag", "no")
+    # In one pipeline, so that the pass cannot end while this process waits for a CPU. It begins
+    # during the BLPOP.
+    *_, info, _ = client.pipeline([
+        ["CONFIG", "SET", "activedefrag", "yes", "active-defrag-cycle-max", 1],
+        ["BLPOP", "nothing", 0.001], ["CONFIG", "SET", "active-defrag-cycle-max", 50],
+        ["INFO", "memory"], ["CONFIG", "SET", "activedefrag", "no"]])
+    assert 3 <= int(info.split(b"active_defrag_running:")[1].split()[0]) <= 8
     wait_until(lambda: statistic(client, "active_defrag_running") == 0)
     assert statistic(client, "active_defrag_key_hits") < 3000
 

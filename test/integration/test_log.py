@@ -16,7 +16,7 @@ def say(client, text):
 
 @pytest.mark.parametrize("rotation", ["rename", "rename and create", "copytruncate", "remove"])
 def test_the_line_after_a_rotation_begins_the_file(start_server, rotation):
-    server = start_server("--logfile", "log")
+    server = start_server("--logfile", "log", "--stall-threshold", 0)  # which would add lines
     log = server.folder / "log"
     wait_until(lambda: "Ready" in log.read_text())
     if rotation == "copytruncate":

@@ -1,5 +1,6 @@
 """The server as the operating system sees it: daemon, title, OOM score, CPUs and crashes."""
 
+import contextlib
 import ctypes
 import os
 import re
@@ -21,9 +22,15 @@ def proc(server, name):
     return Path(f"/proc/{server.process.pid}/{name}").read_text()
 
 
+def named_threads(server):
+    """Their names and ids. One may end meanwhile, as the loader does."""
+    for task in Path(f"/proc/{server.process.pid}/task").iterdir():
+        with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+            yield (task / "comm").read_text().strip(), int(task.name)
+
+
 def threads(server):
-    return {(task / "comm").read_text().strip(): int(task.name)
-            for task in Path(f"/proc/{server.process.pid}/task").iterdir()}
+    return dict(named_threads(server))
 
 
 def run_daemon(port, folder, *options, **keywords):
@@ -172,6 +179,7 @@ def test_a_bad_list_of_cpus_stops_the_start(cpus, cause):
 
 
 def end_with(server, number, thread):
+    wait_until(lambda: "Ready to accept" in server.log())  # or that line may land in the report
     assert ctypes.CDLL(None).tgkill(server.process.pid, threads(server)[thread], number) == 0
     assert server.process.wait(30) == -number
     server.crash()
@@ -193,9 +201,9 @@ def test_a_crash_is_reported_with_every_thread(start_server, backend, number):
 
 def test_every_thread_has_its_name_once_the_server_answers(start_server):
     server = start_server("--appendonly", "yes")
-    names = [path.read_text() for path in Path(f"/proc/{server.process.pid}/task").glob("*/comm")]
-    assert names.count("shoal-server\n") == 1
-    assert {"reactor-0\n", "stall-detector\n", "snapshot\n", "to-replicas\n"} <= set(names)
+    names = [name for name, _ in named_threads(server)]
+    assert names.count("shoal-server") == 1
+    assert {"reactor-0", "stall-detector", "snapshot", "to-replicas"} <= set(names)
 
 
 def test_the_crash_report_can_be_switched_off(start_server):

@@ -6,6 +6,7 @@ import socket
 import ssl
 import subprocess
 import time
+from pathlib import Path
 
 import pytest
 
@@ -76,9 +77,10 @@ def test_a_client_that_does_not_read_meets_its_output_limit(start):
 
 @pytest.mark.slow
 def test_killed_and_idle_clients_are_told_of_the_end(start):
-    server = start("--timeout", 1)
+    server = start()
     killed, idle = server.secure(), server.secure()
     assert idle("CLIENT", "KILL", "ID", killed("CLIENT", "ID")) == 1
+    idle.must("CONFIG", "SET", "timeout", 1)
     assert killed.read_to_end() == idle.read_to_end() == b""
 
 
@@ -182,7 +184,9 @@ def test_an_idle_connection_keeps_no_buffers(start_server, certificates):
     def connect(count):
         for _ in range(count):
             assert len(server.secure(context)("ECHO", b"x" * 20_000)) == 20_000
-        return server.memory()
+        # Its share of the libraries changes whenever another test's server starts or ends.
+        status = Path(f"/proc/{server.process.pid}/status").read_text()
+        return int(status.split("RssAnon:")[1].split()[0]) * 1024
 
     before = connect(20)
     assert (connect(100) - before) / 100 < 36_000  # its two buffers alone would take 33 KB
