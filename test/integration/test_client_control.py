@@ -1,5 +1,6 @@
 """CLIENT PAUSE, UNPAUSE, REPLY, NO-TOUCH and NO-EVICT, and how CLIENT LIST shows a client."""
 
+import select
 import time
 
 import pytest
@@ -89,7 +90,16 @@ def test_keys_neither_expire_nor_are_evicted_during_a_pause(client):
 
 
 def test_a_wait_times_out_during_a_pause(server, client):
-    waiter = block(client, server.client(), "BLPOP", *KEYS, 0.5)
+    waiter, wait = server.client(), ["BLPOP", *KEYS, 0.5]
+
+    def is_waiting():
+        if select.select([waiter.socket], [], [], 0)[0]:  # it has timed out unseen
+            assert waiter.read() == NULL_ARRAY
+            waiter.send(wait)
+        return statistic(client, "blocked_clients") == 1
+
+    waiter.send(wait)
+    wait_until(is_waiting)
     client.must("CLIENT", "PAUSE", LONG, "WRITE")
     assert waiter.read() == NULL_ARRAY
 
