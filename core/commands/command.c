@@ -27,6 +27,19 @@ bool command_visit_keys(const struct command *command, const struct bytes *argv,
     return command->more_keys && command->more_keys(argv, argc, visitor);
 }
 
+void command_visit_shard_channels(const struct command *command, const struct bytes *argv,
+                                  size_t argc, struct key_visitor *visitor) {
+    if (command_has_shard_channels(command)) visit_range(&command->keys[0], argv, argc, visitor);
+}
+
+unsigned command_needs_to_block(const struct scripts *scripts, const struct bytes *argv,
+                                size_t argc) {
+    (void)scripts;
+    (void)argv;
+    (void)argc;
+    return NEEDS_TO_BLOCK;
+}
+
 void command_upper_name(const struct command *command, char name[COMMAND_NAME_MAX]) {
     size_t length = strcspn(command->name, "|");
     CHECK(length < COMMAND_NAME_MAX);

@@ -226,6 +226,17 @@ static inline bool command_has_keys(const struct command *command) {
 bool command_visit_keys(const struct command *command, const struct bytes *argv, size_t argc,
                         struct key_visitor *visitor);
 
+static inline bool command_has_shard_channels(const struct command *command) {
+    return command->keys[0].use == KEY_IS_CHANNEL;
+}
+
+void command_visit_shard_channels(const struct command *command, const struct bytes *argv,
+                                  size_t argc, struct key_visitor *visitor);
+
+/* The `needs` of a command that may wait whatever its arguments, but is not COMMAND_BLOCKING. */
+unsigned command_needs_to_block(const struct scripts *scripts, const struct bytes *argv,
+                                size_t argc);
+
 /* An argument as a log may show it. */
 static inline struct bytes command_shown_argument(const struct command *command,
                                                   const struct bytes *argv, size_t argc,
