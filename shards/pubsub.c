@@ -84,7 +84,7 @@ static void give_to_replicas(struct call *call) {
 static void publish_command(struct call *call) {
     struct hub *hub = hub_of(call);
     struct relay *relay = hub->engine->relay;
-    bool is_sharded = call->command->keys[0].use == KEY_IS_CHANNEL;
+    bool is_sharded = command_has_shard_channels(call->command);
     if (!relay)
         give_to_replicas(call);
     else if (!call->is_from_source)
@@ -135,7 +135,7 @@ void pubsub_end_shard_channels(struct hub *hub,
 /* For SUBSCRIBE, PSUBSCRIBE, SSUBSCRIBE and their opposites. */
 static enum topic_kind kind_of(const struct command *command) {
     if (command->name[0] == 'p') return TOPIC_PATTERN;
-    return command->keys[0].use == KEY_IS_CHANNEL ? TOPIC_SHARD_CHANNEL : TOPIC_CHANNEL;
+    return command_has_shard_channels(command) ? TOPIC_SHARD_CHANNEL : TOPIC_CHANNEL;
 }
 
 /* A confirmation ends with a count, which is that of after the change. `name` may be NULL. */

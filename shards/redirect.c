@@ -2,7 +2,6 @@
 
 #include <stdlib.h>
 
-#include "core/base/integer.h"
 #include "core/commands/key.h"
 #include "core/commands/transaction.h"
 #include "shards/blocking.h"
@@ -28,10 +27,6 @@ struct slot_finder {
     unsigned slot;
 };
 
-static bool names_channels(const struct command *command) {
-    return command->keys[0].use == KEY_IS_CHANNEL;
-}
-
 static void add_slot(struct key_visitor *visitor, size_t index, unsigned use) {
     (void)use;
     struct slot_finder *finder = (struct slot_finder *)visitor;
@@ -42,9 +37,7 @@ unsigned redirect_slot(unsigned slot, const struct command *command, const struc
                        size_t argc) {
     struct slot_finder finder = {{add_slot}, argv, slot};
     command_visit_keys(command, argv, argc, &finder.visitor);
-    if (names_channels(command))
-        for (size_t i = 1; i < (command->keys[0].last < 0 ? argc : 2); i++)
-            add_slot(&finder.visitor, i, KEY_IS_CHANNEL);
+    command_visit_shard_channels(command, argv, argc, &finder.visitor);
     return finder.slot;
 }
 
@@ -68,7 +61,7 @@ static void add_command(struct plea *plea, const struct command *command, const 
     plea->writes |=
         command->flags & COMMAND_WRITE ||
         (command->needs && command->needs(plea->engine->scripts, argv, argc) & NEEDS_A_MASTER);
-    plea->is_for_channels |= names_channels(command);
+    plea->is_for_channels |= command_has_shard_channels(command);
     plea->moves_keys |= (command->traits & TRAIT_MOVES_KEYS) != 0;
     if (command->flags & COMMAND_ASKING) plea->job_flags |= JOB_ASKING;
     if (!plea->call || command->scope != SCOPE_KEYS || plea->slot >= SLOT_COUNT ||
@@ -159,6 +152,19 @@ bool redirect_refuses_to_queue(const struct engine *engine, const struct command
 
 struct key_search {
     struct key_visitor visitor;
+    const struct bytes *argv;
+    struct bytes wanted;
+    bool is_found;
+};
+
+static void compare_key(struct key_visitor *visitor, size_t index, unsigned use) {
+    (void)use;
+    struct key_search *search = (struct key_search *)visitor;
+    search->is_found = search->is_found || bytes_equal(search->argv[index], search->wanted);
+}
+
+struct declaration_check {
+    struct key_visitor visitor;
     const struct call *script;
     const struct bytes *argv;
     bool is_declared;
@@ -166,19 +172,18 @@ struct key_search {
 
 static void find_among_declared(struct key_visitor *visitor, size_t index, unsigned use) {
     (void)use;
-    struct key_search *search = (struct key_search *)visitor;
-    const struct bytes *argv = search->script->argv;
-    uint64_t count = 0;
-    (void)integer_parse_unsigned(argv[2], &count);
-    while (count > 0 && !bytes_equal(argv[2 + count], search->argv[index])) count--;
-    search->is_declared &= count > 0;
+    struct declaration_check *check = (struct declaration_check *)visitor;
+    const struct call *script = check->script;
+    struct key_search search = {{compare_key}, script->argv, check->argv[index]};
+    command_visit_keys(script->command, script->argv, script->argc, &search.visitor);
+    check->is_declared &= search.is_found;
 }
 
 static bool is_declared_by(const struct call *script, const struct command *command,
                            const struct bytes *argv, size_t argc) {
-    struct key_search search = {{find_among_declared}, script, argv, true};
-    command_visit_keys(command, argv, argc, &search.visitor);
-    return search.is_declared;
+    struct declaration_check check = {{find_among_declared}, script, argv, true};
+    command_visit_keys(command, argv, argc, &check.visitor);
+    return check.is_declared;
 }
 
 const char *redirect_check_nested(struct call *call, const struct command *command,

@@ -311,14 +311,6 @@ static void wait_command(struct call *call) {
         reply_integer(call->reply, (int64_t)count);
 }
 
-static unsigned needs_to_block(const struct scripts *scripts, const struct bytes *argv,
-                               size_t argc) {
-    (void)scripts;
-    (void)argv;
-    (void)argc;
-    return NEEDS_TO_BLOCK;
-}
-
 enum { SYNCS = COMMAND_ADMIN | COMMAND_NOSCRIPT | COMMAND_NO_ASYNC_LOADING | COMMAND_NO_MULTI };
 
 /* clang-format off */
@@ -335,7 +327,7 @@ static const struct command rows[] = {
      "3.0.0", .scope = SCOPE_HUB, .traits = TRAIT_CHANGES_CLIENT},
     {"wait", wait_command, 3, 0, {{0}}, "numreplicas timeout",
      "Waits until replicas have all earlier writes.", "3.0.0", .categories = CATEGORY_CONNECTION,
-     .scope = SCOPE_HUB, .traits = TRAIT_CHANGES_CLIENT, .needs = needs_to_block,
+     .scope = SCOPE_HUB, .traits = TRAIT_CHANGES_CLIENT, .needs = command_needs_to_block,
      .group = "generic"},
 };
 /* clang-format on */

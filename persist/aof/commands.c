@@ -63,13 +63,6 @@ static void waitaof(struct call *call) {
     reply_integer(call->reply, count);
 }
 
-static unsigned may_block(const struct scripts *scripts, const struct bytes *argv, size_t argc) {
-    (void)scripts;
-    (void)argv;
-    (void)argc;
-    return NEEDS_TO_BLOCK;
-}
-
 /* clang-format off */
 static const struct command rows[] = {
     {"bgrewriteaof", bgrewriteaof, 1, COMMAND_ADMIN | COMMAND_NOSCRIPT | COMMAND_NO_ASYNC_LOADING,
@@ -77,8 +70,8 @@ static const struct command rows[] = {
      .scope = SCOPE_SERVER},
     {"waitaof", waitaof, 4, COMMAND_NOSCRIPT, {{0}}, "numlocal numreplicas timeout",
      "Waits until earlier writes are synced to the append-only file, here or on replicas.",
-     "7.2.0", CATEGORY_CONNECTION, SCOPE_HUB, .traits = TRAIT_CHANGES_CLIENT, .needs = may_block,
-     .group = "generic"},
+     "7.2.0", CATEGORY_CONNECTION, SCOPE_HUB, .traits = TRAIT_CHANGES_CLIENT,
+     .needs = command_needs_to_block, .group = "generic"},
 };
 /* clang-format on */
 
