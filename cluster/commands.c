@@ -166,11 +166,8 @@ static void save(struct cluster_call *cluster) {
 
 /* Runs a subcommand with the bus locked. If it changes anything, its reply waits for the disk. */
 static void run(struct call *call, void (*subcommand)(struct cluster_call *cluster)) {
+    if (!node_expect_cluster(call)) return;
     struct node *node = call->command->context;
-    if (!node) {
-        reply_error(call->reply, "ERR This instance has cluster support disabled");
-        return;
-    }
     node_catch_up(node, call);
     struct bus *bus = node_bus(node);
     struct cluster_call cluster = {call, call->reply, .is_secure = node_client_is_secure(call)};
@@ -278,11 +275,11 @@ static const struct command rows[] = {
     ROW("setslot", setslot, -4, CHANGES,
         "slot <IMPORTING node-id|MIGRATING node-id|NODE node-id|STABLE>",
         "Begins, ends or calls off the move of a slot.", "3.0.0"),
-    ROW("shards", shards, 2, TELLS | COMMAND_LOADING, "",
+    ROW("shards", shards, 2, TELLS, "",
         "Lists each master with its slots and replicas.", "7.0.0"),
     ROW("slaves", replicas, 3, TELLS_ADMIN, "node-id",
         "The older name of CLUSTER REPLICAS.", "3.0.0"),
-    ROW("slots", slots, 2, TELLS | COMMAND_LOADING, "",
+    ROW("slots", slots, 2, TELLS, "",
         "Lists each range of slots with the nodes that serve it.", "3.0.0"),
 };
 /* clang-format on */

@@ -66,6 +66,12 @@ void node_flush(struct node *node, struct call *call) {
     CALL_EFFECT(call, BYTES("FLUSHALL"));
 }
 
+bool node_expect_cluster(struct call *call) {
+    if (!call->config->cluster_enabled)
+        reply_error(call->reply, "ERR This instance has cluster support disabled");
+    return call->config->cluster_enabled;
+}
+
 bool node_client_is_secure(const struct call *call) {
     return session_of(call->client)->job_flags & JOB_IS_SECURE;
 }
@@ -100,17 +106,17 @@ static size_t purge_slice(struct node *node, struct call *call) {
     const struct gate *gate = &node->engine->gate;
     if (gate->errors[GATE_STOPPING][0] || gate->errors[GATE_LOADING][0]) return 0;
     size_t left = PURGED_AT_ONCE;
-    for (unsigned slot = 0; slot < SLOT_COUNT && left > 0; slot++)
-        if (slots_has(node->lost_slots, slot)) left -= purge_slot(node, call, slot, left);
+    FOR_EACH_SLOT (slot, node->lost_slots) {
+        left -= purge_slot(node, call, slot, left);
+        if (!left) break;
+    }
     return PURGED_AT_ONCE - left;
 }
 
 /* In a pause the data must stay as it is, and a load may still bring more of these keys. */
 static void purge_some(struct node *node, struct call *call) {
     const struct engine *engine = node->engine;
-    uint8_t any = 0;
-    for (size_t i = 0; i < sizeof node->lost_slots; i++) any |= node->lost_slots[i];
-    if (!any) return;
+    if (slots_seek(node->lost_slots, 0, true) == SLOT_COUNT) return;
     if (call->now < engine->pause.writes_until || engine->gate.errors[GATE_LOADING][0])
         atomic_store(&node->purge_at, clock_steady() + PURGE_RETRY);
     else if (purge_slice(node, call) == PURGED_AT_ONCE)
@@ -126,9 +132,8 @@ static void take_lost_slots(struct node *node, struct call *call, const struct b
     for (size_t i = 0; i < sizeof node->lost_slots; i++)
         node->lost_slots[i] = view->master_id[0] ? 0 : node->lost_slots[i] | view->lost_slots[i];
     /* A slot that comes back must not bring old keys to light. */
-    for (unsigned slot = 0; slot < SLOT_COUNT; slot++)
-        if (slots_has(node->lost_slots, slot) &&
-            (map->owner[slot] == map->myself || map->importing_from[slot] != SLOT_NOBODY))
+    FOR_EACH_SLOT (slot, node->lost_slots)
+        if (map->owner[slot] == map->myself || map->importing_from[slot] != SLOT_NOBODY)
             purge_slot(node, call, slot, SIZE_MAX);
     purge_some(node, call);
 }

@@ -50,4 +50,5 @@ bool node_client_is_secure(const struct call *call);
 
 /* The subcommands of CLUSTER that are about nodes and slots rather than keys. */
 extern const struct command_family cluster_commands;
+/* Those about keys, with ASKING, READONLY and READWRITE. They need no context. */
 extern const struct command_family slot_commands;

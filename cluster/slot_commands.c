@@ -3,12 +3,6 @@
 #include "core/commands/client.h"
 #include "shards/execute.h"
 
-bool node_expect_cluster(struct call *call) {
-    if (!call->config->cluster_enabled)
-        reply_error(call->reply, "ERR This instance has cluster support disabled");
-    return call->config->cluster_enabled;
-}
-
 static void asking_command(struct call *call) {
     if (!node_expect_cluster(call)) return;
     call->client->asking_countdown = 2;
