@@ -1,6 +1,7 @@
 #include "shards/thread.h"
 
 #include <semaphore.h>
+#include <time.h>
 
 struct launch {
     const char *name;
@@ -27,4 +28,12 @@ int thread_start_with(pthread_t *thread, const pthread_attr_t *attributes, const
     }
     sem_destroy(&launch.is_named);
     return failure;
+}
+
+void thread_wait_until(pthread_cond_t *condition, pthread_mutex_t *lock, int64_t time) {
+    if (time == INT64_MAX)
+        pthread_cond_wait(condition, lock);
+    else
+        pthread_cond_clockwait(condition, lock, CLOCK_MONOTONIC,
+                               &(struct timespec){time / 1000, time % 1000 * 1000000});
 }

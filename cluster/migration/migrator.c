@@ -82,12 +82,8 @@ static void carry_out(struct migrator *migrator) {
 
 static void rest(struct migrator *migrator) {
     int patience = couriers_retire(&migrator->couriers);
-    int64_t end = clock_steady() + patience;
-    if (patience < 0)
-        pthread_cond_wait(&migrator->changed, &migrator->lock);
-    else
-        pthread_cond_clockwait(&migrator->changed, &migrator->lock, CLOCK_MONOTONIC,
-                               &(struct timespec){end / 1000, end % 1000 * 1000000});
+    thread_wait_until(&migrator->changed, &migrator->lock,
+                      patience < 0 ? INT64_MAX : clock_steady() + patience);
 }
 
 static void *run(void *context) {

@@ -3,20 +3,11 @@
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <time.h>
 
 #include "core/base/clock.h"
 #include "persist/aof/state.h"
 #include "shards/blocking.h"
 #include "shards/thread.h"
-
-void aof_wait_until(struct aof *aof, pthread_cond_t *condition, int64_t time) {
-    if (time == INT64_MAX)
-        pthread_cond_wait(condition, &aof->lock);
-    else
-        pthread_cond_clockwait(condition, &aof->lock, CLOCK_MONOTONIC,
-                               &(struct timespec){time / 1000, time % 1000 * 1000000});
-}
 
 static int current_error(const struct aof *aof) {
     return aof_is_broken(aof) ? aof->spoiling_error : aof->is_attached ? aof->write_error : 0;

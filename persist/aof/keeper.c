@@ -1,6 +1,7 @@
 /* Syncing, and the thread that does whatever may take long and need not hold up replies. */
 #include "core/base/clock.h"
 #include "persist/aof/state.h"
+#include "shards/thread.h"
 
 enum { SYNC_PERIOD = 1000 }; /* milliseconds */
 
@@ -104,7 +105,7 @@ void *aof_run_keeper(void *context) {
             int64_t time = is_unsynced ? sync_at : INT64_MAX;
             if (may_rewrite && aof->retry_at < time) time = aof->retry_at;
             aof->keeper_awaits_writes = syncs && !is_unsynced;
-            aof_wait_until(aof, &aof->has_chores, time);
+            thread_wait_until(&aof->has_chores, &aof->lock, time);
             aof->keeper_awaits_writes = false;
         }
     }

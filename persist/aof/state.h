@@ -114,7 +114,6 @@ bool aof_create_generation(struct aof *aof, unsigned count, struct aof_generatio
 /* The rest need `lock`. */
 
 void aof_start_threads(struct aof *aof);
-void aof_wait_until(struct aof *aof, pthread_cond_t *condition, int64_t time);
 void aof_detach(struct aof *aof);
 void aof_adopt(struct aof *aof, struct aof_generation *generation);
 void aof_retire(struct aof *aof, struct aof_generation *generation);

@@ -2,6 +2,7 @@
  * is done with them. */
 #include "core/base/clock.h"
 #include "persist/aof/state.h"
+#include "shards/thread.h"
 
 enum { RETRY_PERIOD = 100 /* milliseconds */, BACKLOG_MAX = 64 * 1024 * 1024 };
 
@@ -146,7 +147,7 @@ static bool take_items(struct writer *writer) {
     struct aof *aof = writer->aof;
     pthread_mutex_lock(&aof->lock);
     if (writer->error && !aof->items.length && !aof->is_closing)
-        aof_wait_until(aof, &aof->has_items, clock_steady() + RETRY_PERIOD);
+        thread_wait_until(&aof->has_items, &aof->lock, clock_steady() + RETRY_PERIOD);
     while (!writer->error && !aof->items.length && !aof->is_closing)
         pthread_cond_wait(&aof->has_items, &aof->lock);
     struct buffer items = aof->items;
