@@ -119,12 +119,10 @@ static void *run(void *context) {
     pthread_mutex_lock(&supervisor->lock);
     while (supervisor->stage != STAGE_ENDED) {
         look(supervisor);
-        int64_t next = clock_read_microseconds(CLOCK_MONOTONIC) + period;
-        if (supervisor->stage == STAGE_STARTING || supervisor->is_saving || supervisor->watchdog)
-            pthread_cond_clockwait(&supervisor->changed, &supervisor->lock, CLOCK_MONOTONIC,
-                                   &(struct timespec){next / MILLION, next % MILLION * 1000});
-        else
-            pthread_cond_wait(&supervisor->changed, &supervisor->lock);
+        bool has_reason =
+            supervisor->stage == STAGE_STARTING || supervisor->is_saving || supervisor->watchdog;
+        thread_wait_until(&supervisor->changed, &supervisor->lock,
+                          has_reason ? clock_steady() + (period + 999) / 1000 : INT64_MAX);
     }
     pthread_mutex_unlock(&supervisor->lock);
     return NULL;
