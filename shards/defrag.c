@@ -12,6 +12,7 @@
  * more than once in a slice. */
 #include "shards/defrag.h"
 
+#include "core/base/stopwatch.h"
 #include "shards/batch.h"
 #include "shards/budget.h"
 #include "shards/upkeep.h"
@@ -26,7 +27,7 @@ enum {
 };
 
 /* In nanoseconds. A client may have to wait for a slice, so it grows with the batch. */
-enum { SHORTEST_SLICE = 10000, SLICE_PER_JOB = 200, LONGEST_SLICE = 250000, MILLISECOND = 1000000 };
+enum { SHORTEST_SLICE = 10000, SLICE_PER_JOB = 200, LONGEST_SLICE = 250000 };
 
 static int64_t least(int64_t first, int64_t second) {
     return first < second ? first : second;

@@ -14,11 +14,11 @@
 #include <stdio.h>
 
 #include "core/base/clock.h"
+#include "core/base/stopwatch.h"
 #include "shards/session.h"
 #include "shards/thread.h"
 
-#define MILLISECOND ((uint64_t)1000000)
-#define QUIET_PERIOD (10000 * MILLISECOND) /* after a line about a reactor */
+#define QUIET_PERIOD ((uint64_t)10000 * MILLISECOND) /* after a line about a reactor */
 
 enum { SHOWN_ARGUMENT = 64 };
 

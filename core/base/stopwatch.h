@@ -6,6 +6,8 @@
 
 #include "core/base/check.h"
 
+enum { MILLISECOND = 1000000 }; /* in nanoseconds */
+
 struct stopwatch {
     uint64_t scale; /* nanoseconds in 2^32 cycles */
 };
