@@ -16,6 +16,7 @@ enum {
     STREAM = SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC,
     LONGEST_KEEPALIVE = 32767, /* Linux takes no more */
     KEEPALIVE_PROBES = 3,
+    CAUSE_MAX = 256,
 };
 
 union address {
@@ -121,8 +122,42 @@ int socket_listen_unix(const char *path, unsigned permissions, int backlog, char
     return result;
 }
 
-bool socket_mark(int descriptor, unsigned mark) {
-    return setsockopt(descriptor, SOL_SOCKET, SO_MARK, &mark, sizeof mark) == 0;
+/* Accepted sockets inherit the mark. */
+static int listen_marked(const char *address, int64_t port, const struct config *config,
+                         char cause[CAUSE_MAX]) {
+    int descriptor =
+        socket_listen_tcp(address, (int)port, (int)config->tcp_backlog, cause, CAUSE_MAX);
+    if (descriptor < 0 || !config->socket_mark_id ||
+        set_option(descriptor, SOL_SOCKET, SO_MARK, (int)config->socket_mark_id))
+        return descriptor;
+    (void)snprintf(cause, CAUSE_MAX, "cannot set socket-mark-id, which takes CAP_NET_ADMIN: %m");
+    return close_failed(descriptor);
+}
+
+int socket_open_listeners(struct tcp_listeners *tcp, const struct config *config, int64_t port,
+                          void (*log)(enum log_level level, const char *format, ...),
+                          struct buffer *error) {
+    tcp->count = 0;
+    for (size_t i = 0; port && i < config->bind.count; i++) {
+        const char *address = config->bind.addresses[i];
+        bool is_optional = address[0] == '-';
+        char cause[CAUSE_MAX];
+        int descriptor = listen_marked(address + is_optional, port, config, cause);
+        if (descriptor >= 0) {
+            tcp->descriptors[tcp->count++] = descriptor;
+        } else if (is_optional && descriptor == -EADDRNOTAVAIL) {
+            log(LOG_LEVEL_NOTICE, "Skipping an optional address: %s", cause);
+        } else {
+            buffer_format(error, "%s", cause);
+            socket_close_listeners(tcp);
+            return descriptor;
+        }
+    }
+    return 0;
+}
+
+void socket_close_listeners(struct tcp_listeners *tcp) {
+    while (tcp->count > 0) close(tcp->descriptors[--tcp->count]);
 }
 
 static void format_address(const union address *address, char text[SOCKET_ADDRESS_MAX]) {

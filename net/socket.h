@@ -1,8 +1,8 @@
 /* Listening sockets, and the options and addresses of accepted ones. Any thread. */
 #pragma once
 
-#include <stdbool.h>
-#include <stddef.h>
+#include "core/base/buffer.h"
+#include "core/config/config.h"
 
 enum { SOCKET_ADDRESS_MAX = 112 };
 
@@ -14,8 +14,18 @@ int socket_listen_tcp(const char *address, int port, int backlog, char *error, s
 int socket_listen_unix(const char *path, unsigned permissions, int backlog, char *error,
                        size_t error_size);
 
-/* Sets the firewall mark, which accepted sockets inherit. Returns false with errno set. */
-bool socket_mark(int descriptor, unsigned mark);
+struct tcp_listeners {
+    int descriptors[CONFIG_MAX_BIND];
+    size_t count;
+};
+
+/* Listens at `port`, unless that is 0, on the addresses of `bind`, with `tcp-backlog` and
+ * `socket-mark-id`. An optional address that this machine lacks is logged and skipped. Returns 0,
+ * or a negative errno with nothing left open and the cause in `error`. */
+int socket_open_listeners(struct tcp_listeners *tcp, const struct config *config, int64_t port,
+                          void (*log)(enum log_level level, const char *format, ...),
+                          struct buffer *error);
+void socket_close_listeners(struct tcp_listeners *tcp);
 
 struct socket_ends {
     char peer[SOCKET_ADDRESS_MAX], local[SOCKET_ADDRESS_MAX]; /* "ip:port", "[ip]:port", "path:0" */

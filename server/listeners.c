@@ -2,11 +2,9 @@
 
 #include <errno.h>
 #include <inttypes.h>
-#include <stdio.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "net/socket.h"
 #include "server/info.h"
 #include "server/log.h"
 
@@ -17,48 +15,20 @@ static int64_t port_of(const struct config *config, enum port_kind kind) {
 }
 
 void listeners_close_tcp(struct tcp_listeners *tcp) {
-    while (tcp->count > 0) close(tcp->descriptors[--tcp->count]);
-}
-
-/* These four return a descriptor or 0, or a negative errno. */
-static int open_address(const char *address, int64_t port, const struct config *config,
-                        char cause[CAUSE_MAX]) {
-    int descriptor =
-        socket_listen_tcp(address, (int)port, (int)config->tcp_backlog, cause, CAUSE_MAX);
-    if (descriptor < 0 || !config->socket_mark_id ||
-        socket_mark(descriptor, (unsigned)config->socket_mark_id))
-        return descriptor;
-    (void)snprintf(cause, CAUSE_MAX, "cannot set socket-mark-id, which takes CAP_NET_ADMIN: %m");
-    close(descriptor);
-    return -EPERM;
+    socket_close_listeners(tcp);
 }
 
 int listeners_open_tcp(struct tcp_listeners *tcp, const struct config *config, int64_t port,
                        struct buffer *error) {
-    tcp->count = 0;
-    for (size_t i = 0; port && i < config->bind.count; i++) {
-        const char *address = config->bind.addresses[i];
-        bool is_optional = address[0] == '-';
-        char cause[CAUSE_MAX];
-        int descriptor = open_address(address + is_optional, port, config, cause);
-        if (descriptor >= 0) {
-            tcp->descriptors[tcp->count++] = descriptor;
-        } else if (is_optional && descriptor == -EADDRNOTAVAIL) {
-            log_write(LOG_LEVEL_NOTICE, "Skipping an optional address: %s", cause);
-        } else {
-            buffer_format(error, "%s", cause);
-            listeners_close_tcp(tcp);
-            return descriptor;
-        }
-    }
-    return 0;
+    return socket_open_listeners(tcp, config, port, log_write, error);
 }
 
+/* These two return 0 or a descriptor, or a negative errno. */
 static int open_tcp(struct tcp_listeners *tcp, const struct config *config, enum port_kind kind,
                     struct buffer *error) {
     int64_t port = port_of(config, kind);
     if (!port || config->port != config->tls_port)
-        return listeners_open_tcp(tcp, config, port, error);
+        return socket_open_listeners(tcp, config, port, log_write, error);
     buffer_format(error, "'port' and 'tls-port' must differ: set 'port 0' for TLS alone");
     return -EINVAL;
 }
@@ -156,7 +126,7 @@ static enum port_kind open_moved(struct tcp_listeners opened[PORT_KINDS],
     if (kind == PORT_KINDS) return kind;
     log_write(LOG_LEVEL_WARNING, "Keeping the addresses as they were: %s", cause.data);
     buffer_free(&cause);
-    for (enum port_kind done = 0; done < kind; done++) listeners_close_tcp(&opened[done]);
+    for (enum port_kind done = 0; done < kind; done++) socket_close_listeners(&opened[done]);
     return kind;
 }
 
@@ -190,7 +160,7 @@ const char *listeners_rebind(struct listeners *listeners, struct reactors *react
 
 void listeners_close(struct listeners *listeners, const struct config *config) {
     for (enum port_kind kind = 0; kind < PORT_KINDS; kind++)
-        listeners_close_tcp(&listeners->tcp[kind]);
+        socket_close_listeners(&listeners->tcp[kind]);
     if (listeners->unix_socket < 0) return;
     unlink(config->unixsocket);
     close(listeners->unix_socket);

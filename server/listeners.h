@@ -2,16 +2,11 @@
  * after the reactors run, and handlers in SCOPE_SERVER. */
 #pragma once
 
-#include "core/base/buffer.h"
+#include "net/socket.h"
 #include "net/tls.h"
 #include "shards/reactor.h"
 
 enum port_kind { PORT_PLAIN, PORT_TLS, PORT_KINDS };
-
-struct tcp_listeners {
-    int descriptors[CONFIG_MAX_BIND];
-    size_t count;
-};
 
 struct listeners {
     struct tcp_listeners tcp[PORT_KINDS];

@@ -12,6 +12,7 @@
 #include "cluster/bus/machine.h"
 #include "core/base/link.h"
 #include "net/channel.h"
+#include "net/socket.h"
 
 /* Only the bus thread makes, closes and frees one. */
 struct bus_socket {
@@ -25,8 +26,8 @@ struct bus_socket {
 };
 
 struct bus_sockets {
-    int listeners[CONFIG_MAX_BIND];
-    size_t listener_count, count;
+    struct tcp_listeners listeners;
+    size_t count;
     int64_t deaf_until; /* after running out of descriptors */
     struct link all;
     struct buffer polled; /* of struct pollfd; the bus thread's own */

@@ -9,7 +9,6 @@
 #include "cluster/bus/runtime.h"
 #include "core/base/integer.h"
 #include "core/base/memory.h"
-#include "net/socket.h"
 
 enum {
     SOCKETS_MAX = 3 * MEMBERS_MAX,
@@ -25,25 +24,14 @@ enum {
 
 bool sockets_listen(struct bus *bus, const struct config *config) {
     struct bus_sockets *sockets = &bus->sockets;
-    for (size_t i = 0; i < config->bind.count; i++) {
-        const char *address = config->bind.addresses[i];
-        bool is_optional = address[0] == '-';
-        char cause[256];
-        int descriptor = socket_listen_tcp(address + is_optional, bus->port,
-                                           (int)config->tcp_backlog, cause, sizeof cause);
-        if (descriptor >= 0) {
-            sockets->listeners[sockets->listener_count++] = descriptor;
-            /* The main port has taken the same mark. */
-            if (config->socket_mark_id) socket_mark(descriptor, (unsigned)config->socket_mark_id);
-        } else if (!is_optional || descriptor != -EADDRNOTAVAIL) {
-            bus->host.log(LOG_LEVEL_WARNING, "The cluster bus %s", cause);
-            return false;
-        }
-    }
-    if (!sockets->listener_count)
+    struct buffer cause = {0};
+    if (socket_open_listeners(&sockets->listeners, config, bus->port, bus->host.log, &cause) < 0)
+        bus->host.log(LOG_LEVEL_WARNING, "The cluster bus %s", cause.data);
+    else if (!sockets->listeners.count)
         bus->host.log(LOG_LEVEL_WARNING, "The cluster bus has no address to listen on: set 'bind'");
+    buffer_free(&cause);
     sockets->scratch = memory_reallocate_uncounted(NULL, READ_SIZE);
-    return sockets->listener_count > 0;
+    return sockets->listeners.count > 0;
 }
 
 /* Returns NULL, having closed the channel, if it cannot be made secure. */
@@ -220,8 +208,9 @@ void sockets_poll(struct bus *bus, int timeout) {
     struct bus_sockets *sockets = &bus->sockets;
     sockets->polled.length = 0;
     watch(sockets, bus->wake, POLLIN);
-    for (size_t i = 0; i < sockets->listener_count; i++)
-        watch(sockets, sockets->listeners[i], bus->machine->now < sockets->deaf_until ? 0 : POLLIN);
+    for (size_t i = 0; i < sockets->listeners.count; i++)
+        watch(sockets, sockets->listeners.descriptors[i],
+              bus->machine->now < sockets->deaf_until ? 0 : POLLIN);
     FOR_EACH_LINK (entry, &sockets->all) {
         struct bus_socket *socket = SOCKET_OF(entry);
         tend(bus, socket);
@@ -241,14 +230,14 @@ void sockets_poll(struct bus *bus, int timeout) {
     if (polled[0].revents) (void)eventfd_read(bus->wake, &(eventfd_t){0});
     struct bus_progress progress = bus->host.progress(bus->host.context);
     machine_note_progress(bus_lock(bus), progress);
-    const struct pollfd *next = polled + 1 + sockets->listener_count;
+    const struct pollfd *next = polled + 1 + sockets->listeners.count;
     FOR_EACH_LINK (entry, &sockets->all) {
         struct bus_socket *socket = SOCKET_OF(entry);
         bool is_ready = (next++)->revents || socket->has_more_input;
         if (is_ready && !socket->link.is_closed) serve(bus, socket);
     }
-    for (size_t i = 0; i < sockets->listener_count; i++)
-        if (polled[1 + i].revents) accept_some(bus, sockets->listeners[i]);
+    for (size_t i = 0; i < sockets->listeners.count; i++)
+        if (polled[1 + i].revents) accept_some(bus, sockets->listeners.descriptors[i]);
 }
 
 size_t sockets_memory(const struct bus *bus) {
@@ -266,7 +255,7 @@ void sockets_close(struct bus *bus) {
         machine_close_link(bus->machine, &SOCKET_OF(entry)->link);
         free_socket(sockets, SOCKET_OF(entry));
     }
-    while (sockets->listener_count) close(sockets->listeners[--sockets->listener_count]);
+    socket_close_listeners(&sockets->listeners);
     buffer_free(&sockets->polled);
     free(sockets->scratch);
     sockets->scratch = NULL;
