@@ -28,7 +28,7 @@ static void end_exchange(struct http_exchange *exchange) {
 void http_close(struct http *http) {
     for (size_t i = 0; i < HTTP_CONNECTIONS; i++) end_exchange(&http->exchanges[i]);
     pthread_mutex_lock(&http->lock);
-    listeners_close_tcp(&http->listeners);
+    socket_close_listeners(&http->listeners);
     pthread_mutex_unlock(&http->lock);
 }
 

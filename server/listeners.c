@@ -14,15 +14,6 @@ static int64_t port_of(const struct config *config, enum port_kind kind) {
     return kind == PORT_TLS ? config->tls_port : config->port;
 }
 
-void listeners_close_tcp(struct tcp_listeners *tcp) {
-    socket_close_listeners(tcp);
-}
-
-int listeners_open_tcp(struct tcp_listeners *tcp, const struct config *config, int64_t port,
-                       struct buffer *error) {
-    return socket_open_listeners(tcp, config, port, log_write, error);
-}
-
 /* These two return 0 or a descriptor, or a negative errno. */
 static int open_tcp(struct tcp_listeners *tcp, const struct config *config, enum port_kind kind,
                     struct buffer *error) {

@@ -28,11 +28,6 @@ const char *listeners_rebind(struct listeners *listeners, struct reactors *react
 
 void listeners_close(struct listeners *listeners, const struct config *config);
 
-/* For another port on the addresses of `bind`; 0 is none. Returns 0, or a negative errno with
- * nothing left open and the cause in `error`. */
-int listeners_open_tcp(struct tcp_listeners *tcp, const struct config *config, int64_t port,
-                       struct buffer *error);
-void listeners_close_tcp(struct tcp_listeners *tcp);
 bool listeners_bind_differs(const struct config *config, const struct config *previous);
 
 /* The one port that stands for the server: the plain one, or without it the one for TLS. */

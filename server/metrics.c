@@ -135,7 +135,8 @@ static void *serve_requests(void *context) {
 
 static bool listen_as_in(struct metrics *metrics, const struct config *config,
                          struct buffer *error) {
-    return listeners_open_tcp(&metrics->http.listeners, config, config->metrics_port, error) == 0;
+    return socket_open_listeners(&metrics->http.listeners, config, config->metrics_port, log_write,
+                                 error) == 0;
 }
 
 bool metrics_open(struct server *server, struct buffer *error) {
@@ -190,7 +191,7 @@ bool metrics_rebind(struct metrics *metrics, const struct config *config,
     /* The thread's poll keeps a socket listening even after it is closed. */
     for (size_t i = 0; i < http->listeners.count; i++)
         shutdown(http->listeners.descriptors[i], SHUT_RDWR);
-    listeners_close_tcp(&http->listeners);
+    socket_close_listeners(&http->listeners);
     bool has_moved = atomic_load(&metrics->is_stopping) || listen_as_in(metrics, config, &cause);
     if (!has_moved) {
         log_write(LOG_LEVEL_WARNING, "Cannot move metrics-port: %s", cause.data);
