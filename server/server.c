@@ -67,13 +67,18 @@ const char *server_apply_config(struct server *server, const struct config *prev
         buffer_format(error, "Failed to bind to specified addresses.");
         return "bind";
     }
+    struct tls_credentials *credentials = NULL;
     const char *culprit = service_apply_config(server, config, previous, error);
-    if (!culprit) culprit = tls_options_apply(server, previous, reloads_tls, error);
+    if (!culprit) culprit = tls_options_prepare(&credentials, config, previous, reloads_tls, error);
+    if (!culprit)
+        culprit = listeners_rebind(&server->listeners, server->reactors, config, previous, error);
     if (culprit) {
+        tls_credentials_free(credentials);
         metrics_rebind(server->metrics, previous, config);
         service_undo_config(server, previous);
         return culprit;
     }
+    tls_options_install(server, credentials);
     log_set_level(config->loglevel);
     aof_apply_config(server->aof);
     saver_reconfigure(server->saver);

@@ -31,25 +31,19 @@ bool tls_options_ask_for_reload(const struct bytes *pairs, size_t count) {
     return false;
 }
 
-const char *tls_options_apply(struct server *server, const struct config *previous, bool reloads,
-                              struct buffer *error) {
-    const struct config *config = &server->config;
-    struct tls_credentials *credentials;
+const char *tls_options_prepare(struct tls_credentials **credentials, const struct config *config,
+                                const struct config *previous, bool reloads, struct buffer *error) {
     struct buffer cause = {0};
-    const char *culprit =
-        prepare(&credentials, config, reloads || !tls_is_wanted(previous), &cause);
+    const char *culprit = prepare(credentials, config, reloads || !tls_is_wanted(previous), &cause);
     if (culprit) {
         log_write(LOG_LEVEL_WARNING, "Keeping the TLS configuration as it was: %s", cause.data);
         buffer_format(error, "Unable to update TLS configuration: %s", cause.data);
-        buffer_free(&cause);
-        return culprit;
     }
-    culprit = listeners_rebind(&server->listeners, server->reactors, config, previous, error);
-    if (culprit) {
-        tls_credentials_free(credentials);
-        return culprit;
-    }
+    buffer_free(&cause);
+    return culprit;
+}
+
+void tls_options_install(struct server *server, struct tls_credentials *credentials) {
     if (credentials) log_write(LOG_LEVEL_NOTICE, "Loaded the TLS certificates");
-    tls_install(server->tls, credentials, config);
-    return NULL;
+    tls_install(server->tls, credentials, &server->config);
 }

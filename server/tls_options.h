@@ -12,7 +12,9 @@ bool tls_options_start(struct server *server, struct buffer *error);
  * that is set to the value it has does, as the file behind it may be new. */
 bool tls_options_ask_for_reload(const struct bytes *pairs, size_t count);
 
-/* Changes the credentials and the listeners together, or neither. Returns NULL, or the name of the
- * option at fault with the cause in `error`. */
-const char *tls_options_apply(struct server *server, const struct config *previous, bool reloads,
-                              struct buffer *error);
+/* A change takes two steps, so that another option can still fail in between. The first returns
+ * NULL, or the name of the option at fault with the cause in `error`. Its credentials, which are
+ * NULL if the old ones stay, go to the second or to tls_credentials_free. */
+const char *tls_options_prepare(struct tls_credentials **credentials, const struct config *config,
+                                const struct config *previous, bool reloads, struct buffer *error);
+void tls_options_install(struct server *server, struct tls_credentials *credentials);
