@@ -35,6 +35,12 @@ static inline struct bytes buffer_bytes(const struct buffer *buffer) {
     return (struct bytes){buffer->data ? buffer->data : "", buffer->length};
 }
 
+/* Removes the first `count` bytes, and moves the rest to the start. */
+static inline void buffer_drop(struct buffer *buffer, size_t count) {
+    buffer->length -= count;
+    if (count && buffer->length) memmove(buffer->data, buffer->data + count, buffer->length);
+}
+
 /* These leave a NUL after the text, outside `length`. */
 void buffer_format(struct buffer *buffer, const char *format, ...) PRINTF_LIKE(2);
 void buffer_format_list(struct buffer *buffer, const char *format, va_list arguments)

@@ -54,6 +54,13 @@ static inline bool bytes_starts_with(struct bytes text, struct bytes prefix) {
            bytes_equal((struct bytes){text.data, prefix.length}, prefix);
 }
 
+/* Without the UTF-8 byte-order mark that some editors put at the start of a file. */
+static inline struct bytes bytes_without_order_mark(struct bytes text) {
+    struct bytes mark = BYTES("\xef\xbb\xbf");
+    if (!bytes_starts_with(text, mark)) return text;
+    return (struct bytes){text.data + mark.length, text.length - mark.length};
+}
+
 /* Orders bytewise, a prefix first. */
 int bytes_compare(struct bytes left, struct bytes right);
 
