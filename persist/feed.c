@@ -81,8 +81,7 @@ static void count_replies(struct feed *feed) {
         take_line(feed, next, line_end);
         next = line_end + 1;
     }
-    feed->replies.length = (size_t)(end - next);
-    memmove(feed->replies.data, next, feed->replies.length);
+    buffer_drop(&feed->replies, (size_t)(next - feed->replies.data));
 }
 
 static bool is_passing(int error) {

@@ -261,9 +261,7 @@ static bool frame_block(struct rdb_load *load, struct block *block) {
 /* A block must not move once records point into it. */
 static bool fill_block(struct rdb_load *load, struct block *block) {
     if (!block->has_keys) {
-        struct bytes left = unframed(block);
-        if (block->framed) memmove(block->data.data, left.data, left.length);
-        block->data.length = left.length;
+        buffer_drop(&block->data, block->framed);
         block->framed = 0;
         buffer_reserve(&block->data, BLOCK_SIZE);
     }

@@ -311,9 +311,7 @@ static bool read_lines(struct machine *machine, struct bytes text,
 }
 
 bool nodes_file_read(struct machine *machine, struct bytes text, struct buffer *error) {
-    struct bytes mark = BYTES("\xef\xbb\xbf");
-    if (bytes_starts_with(text, mark))
-        text = (struct bytes){text.data + mark.length, text.length - mark.length};
+    text = bytes_without_order_mark(text);
     size_t count;
     if (!read_lines(machine, text, read_member, &count, error) ||
         !read_lines(machine, text, read_relations, &count, error))

@@ -21,8 +21,7 @@ struct resolver {
 static bool take_first(struct buffer *queue, struct resolution *first) {
     if (!queue->length) return false;
     memcpy(first, queue->data, sizeof *first);
-    queue->length -= sizeof *first;
-    memmove(queue->data, queue->data + sizeof *first, queue->length);
+    buffer_drop(queue, sizeof *first);
     return true;
 }
 

@@ -123,11 +123,8 @@ void sockets_send(void *context, struct bus_link *link, struct bytes packet) {
 }
 
 static void drop_front(struct buffer *buffer, size_t count) {
-    buffer->length -= count;
-    if (!buffer->length)
-        buffer_reset(buffer, BUFFER_KEPT);
-    else if (count)
-        memmove(buffer->data, buffer->data + count, buffer->length);
+    buffer_drop(buffer, count);
+    if (!buffer->length) buffer_reset(buffer, BUFFER_KEPT);
 }
 
 static void write_some(struct bus *bus, struct bus_socket *socket) {

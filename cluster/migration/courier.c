@@ -153,8 +153,7 @@ static bool take_lines(struct buffer *input, size_t *count, struct buffer *repli
         *(char *)buffer_push(replies, 1) = '\0';
         rest = (struct bytes){end + 2, rest.length - line.length - 2};
     }
-    memmove(input->data, rest.data, rest.length);
-    input->length = rest.length;
+    buffer_drop(input, input->length - rest.length);
     return rest.length < (*count ? LONGEST_LINE : 1);
 }
 

@@ -174,11 +174,10 @@ static void pack_key(struct migration *migration, const struct key *key, struct 
     rdb_payload_seal(payload);
     int64_t deadline = key_deadline(key), life = 0;
     if (deadline != ENTRY_NO_DEADLINE) life = deadline > call->now ? deadline - call->now : 1;
-    char digits[INTEGER_TEXT_MAX];
     struct bytes words[] = {
         call->config->cluster_enabled ? BYTES("RESTORE-ASKING") : BYTES("RESTORE"),
         key->name,
-        {digits, integer_format(digits, life)},
+        INTEGER_TEXT(life),
         buffer_bytes(payload),
         BYTES("REPLACE"),
     };

@@ -175,9 +175,8 @@ static bool open_feed(struct applier *applier) {
     if (replication->database == NO_DATABASE) replication->database = 0;
     int database = replication->database;
     replication_unlock(replication);
-    char number[INTEGER_TEXT_MAX];
     char generation[INTEGER_TEXT_MAX];
-    struct bytes select[] = {BYTES("SELECT"), {number, integer_format(number, database)}};
+    struct bytes select[] = {BYTES("SELECT"), INTEGER_TEXT(database)};
     struct bytes introduction[] = {
         BYTES("REPLCONF"),
         BYTES("shoal-link"),

@@ -52,8 +52,7 @@ void backlog_trim(struct backlog *backlog, uint64_t start) {
     if (count == 0) return;
     struct backlog_block **blocks = blocks_of(backlog);
     for (size_t i = 0; i < count; i++) backlog_release(blocks[i]);
-    backlog->blocks.length -= count * sizeof(struct backlog_block *);
-    memmove(blocks, blocks + count, backlog->blocks.length);
+    buffer_drop(&backlog->blocks, count * sizeof(struct backlog_block *));
     backlog->base += count * BACKLOG_BLOCK_SIZE;
 }
 

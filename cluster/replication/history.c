@@ -152,8 +152,7 @@ void history_settle(struct replication *replication, uint64_t offset) {
     size_t passed = 0;
     while (passed < count && switches[passed].offset <= offset)
         replication->database = switches[passed++].database;
-    replication->switches.length -= passed * sizeof *switches;
-    if (passed) memmove(switches, switches + passed, replication->switches.length);
+    buffer_drop(&replication->switches, passed * sizeof *switches);
     history_trim(replication);
     if (!link_is_alone(&replication->replicas)) sender_wake(replication);
 }

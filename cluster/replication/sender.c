@@ -89,9 +89,7 @@ static size_t note_result(struct replication *replication, struct replica *repli
 static void send_preamble(struct replication *replication, struct replica *replica) {
     struct buffer *preamble = &replica->preamble;
     ssize_t result = channel_write(&replica->channel, buffer_bytes(preamble));
-    size_t sent = note_result(replication, replica, result, errno);
-    preamble->length -= sent;
-    memmove(preamble->data, preamble->data + sent, preamble->length);
+    buffer_drop(preamble, note_result(replication, replica, result, errno));
 }
 
 /* This and the next let go of the lock while they send. Only this thread frees a replica. */

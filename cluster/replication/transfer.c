@@ -95,10 +95,7 @@ static bool check_more(struct transfer *transfer, struct rdb_framer *framer, str
                              record.database);
         *is_whole = found == RDB_FOUND_END;
     }
-    if (*is_whole) input.length = 0;
-    if (input.length && input.data != pending->data)
-        memmove(pending->data, input.data, input.length);
-    pending->length = input.length;
+    buffer_drop(pending, *is_whole ? pending->length : pending->length - input.length);
     return true;
 }
 

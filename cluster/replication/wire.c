@@ -114,8 +114,7 @@ bool link_send(struct master_link *link, const char *const *words, size_t count)
 static void drop_consumed(struct master_link *link) {
     struct buffer *input = &link->input;
     if (link->consumed == 0) return;
-    input->length -= link->consumed;
-    memmove(input->data, input->data + link->consumed, input->length);
+    buffer_drop(input, link->consumed);
     link->consumed = 0;
     if (input->length == 0) buffer_reset(input, 4 * (size_t)RECEIVE_SIZE);
 }

@@ -75,16 +75,12 @@ static struct aof_settings read_settings(const struct config *config) {
     };
 }
 
-static char *copy_text(const char *text) {
-    return memcpy(memory_reallocate_uncounted(NULL, strlen(text) + 1), text, strlen(text) + 1);
-}
-
 struct aof *aof_create(struct engine *engine, struct snapshots *snapshots) {
     struct aof *aof = memory_allocate_lines(sizeof *aof);
     aof->engine = engine;
     aof->snapshots = snapshots;
-    aof->folder_name = copy_text(engine->config->appenddirname);
-    aof->stem = copy_text(engine->config->appendfilename);
+    aof->folder_name = memory_copy_text(engine->config->appenddirname);
+    aof->stem = memory_copy_text(engine->config->appendfilename);
     aof->gate_task.run = run_gate_task;
     aof->poke_task.run = run_poke_task;
     aof->poke_task.needs_only_hub = true;

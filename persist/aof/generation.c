@@ -114,8 +114,8 @@ static int write_backlog(struct aof_segment *segment) {
     int error = write_vectors(segment, &next, &rest + 1);
     if (!error)
         buffer_free(backlog);
-    else if (rest.iov_len < backlog->length)
-        memmove(backlog->data, rest.iov_base, backlog->length = rest.iov_len);
+    else
+        buffer_drop(backlog, backlog->length - rest.iov_len);
     return error;
 }
 

@@ -20,10 +20,6 @@ static struct bytes skip(struct bytes text, size_t length) {
     return (struct bytes){text.data + length, text.length - length};
 }
 
-static struct bytes without_order_mark(struct bytes text) {
-    return bytes_starts_with(text, BYTES("\xef\xbb\xbf")) ? skip(text, 3) : text;
-}
-
 static struct bytes take_word(struct bytes *text) {
     while (text->length && (unsigned char)text->data[0] <= ' ') *text = skip(*text, 1);
     struct bytes word = {text->data, 0};
@@ -43,7 +39,7 @@ static bool take_field(struct bytes *text, const char *name, uint64_t *value) {
 }
 
 bool aof_manifest_is_ours(struct bytes text) {
-    text = without_order_mark(text);
+    text = bytes_without_order_mark(text);
     return bytes_is(take_word(&text), "shoal-aof");
 }
 
@@ -70,7 +66,7 @@ static const char *parse(struct aof_manifest *manifest, struct bytes *text) {
 
 bool aof_manifest_parse(struct aof_manifest *manifest, struct bytes text, struct buffer *error) {
     *manifest = (struct aof_manifest){0};
-    struct bytes rest = without_order_mark(text);
+    struct bytes rest = bytes_without_order_mark(text);
     const char *expected = parse(manifest, &rest);
     if (expected)
         buffer_format(error, "near offset %zu: expected %s", text.length - rest.length, expected);

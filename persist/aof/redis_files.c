@@ -240,8 +240,7 @@ static bool feed_commands(struct reading *file, struct buffer *input) {
         file->offset += item.size;
         rest = (struct bytes){rest.data + item.size, rest.length - item.size};
     }
-    memmove(input->data, rest.data, rest.length);
-    input->length = rest.length;
+    buffer_drop(input, input->length - rest.length);
     return true;
 }
 

@@ -42,7 +42,7 @@ const char *redis_manifest_parse(struct bytes text, struct buffer *names, size_t
     struct listing listing = {0};
     struct arena arena = {0};
     const char *fault = NULL;
-    *offset = text.length >= 3 && memcmp(text.data, "\xef\xbb\xbf", 3) == 0 ? 3 : 0;
+    *offset = text.length - bytes_without_order_mark(text).length;
     while (*offset < text.length && !fault) {
         struct bytes line = {text.data + *offset, text.length - *offset};
         const char *end = memchr(line.data, '\n', line.length);

@@ -25,8 +25,7 @@ void rdb_write_aux(struct buffer *output, const char *name, struct bytes value) 
 }
 
 void rdb_write_aux_integer(struct buffer *output, const char *name, int64_t value) {
-    char digits[INTEGER_TEXT_MAX];
-    rdb_write_aux(output, name, (struct bytes){digits, integer_format(digits, value)});
+    rdb_write_aux(output, name, INTEGER_TEXT(value));
 }
 
 void rdb_write_function(struct buffer *output, struct bytes source) {
