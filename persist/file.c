@@ -100,3 +100,11 @@ void file_draft_discard(struct file_draft *draft) {
     draft->descriptor = -1;
     errno = cause;
 }
+
+bool file_replace(const char *temporary_path, const char *path, struct bytes data) {
+    struct file_draft draft;
+    if (!file_draft_open(&draft, temporary_path, false)) return false;
+    if (file_draft_write(&draft, data)) return file_draft_commit(&draft, path);
+    file_draft_discard(&draft);
+    return false;
+}

@@ -38,3 +38,6 @@ bool file_draft_write(struct file_draft *draft, struct bytes data);
  * the folder; if it fails, the temporary file is gone too. Discarding leaves errno alone. */
 bool file_draft_commit(struct file_draft *draft, const char *path);
 void file_draft_discard(struct file_draft *draft);
+
+/* All of that for data that is at hand. The two paths may be the same. */
+bool file_replace(const char *temporary_path, const char *path, struct bytes data);

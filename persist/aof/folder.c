@@ -150,19 +150,11 @@ bool aof_folder_move_aside(struct aof_folder *folder, const char *path, struct b
            (rename(path, target.text) == 0 || aof_complain(error, "set aside", path));
 }
 
-static bool replace(const char *temporary, const char *path, struct bytes text) {
-    struct file_draft draft;
-    if (!file_draft_open(&draft, temporary, false)) return false;
-    if (file_draft_write(&draft, text)) return file_draft_commit(&draft, path);
-    file_draft_discard(&draft);
-    return false;
-}
-
 static bool copy_aside(struct aof_folder *folder, const char *path, struct buffer *error) {
     struct aof_path target;
     struct bytes text;
     if (!aof_folder_aside(folder, path, &target, error)) return false;
-    bool is_copied = (aof_map(path, &text) && replace(target.text, target.text, text)) ||
+    bool is_copied = (aof_map(path, &text) && file_replace(target.text, target.text, text)) ||
                      aof_complain(error, "set aside", path);
     aof_unmap(text);
     return is_copied;
@@ -178,7 +170,7 @@ bool aof_folder_write(struct aof_folder *folder, const struct aof_manifest *mani
     struct aof_path temporary = make_path("%s/temp-%s.manifest", folder->path.text, folder->stem);
     struct buffer text = {0};
     aof_manifest_format(manifest, &text);
-    bool is_written = replace(temporary.text, path.text, buffer_bytes(&text)) ||
+    bool is_written = file_replace(temporary.text, path.text, buffer_bytes(&text)) ||
                       aof_complain(error, "write", path.text);
     buffer_free(&text);
     return is_written;

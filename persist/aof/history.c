@@ -62,15 +62,9 @@ static bool set_rest_aside(struct aof_history *history, const struct aof_source 
     bool has_target = aof_folder_aside(history->folder, name.data, &target, error);
     buffer_free(&name);
     if (!has_target) return false;
-    struct file_draft draft;
     struct bytes rest = {source->data.data + source->kept, source->data.length - source->kept};
-    if (!file_draft_open(&draft, target.text, false))
-        return aof_complain(error, "create", target.text);
-    if (!file_draft_write(&draft, rest))
-        file_draft_discard(&draft);
-    else if (file_draft_commit(&draft, target.text))
-        return true;
-    return aof_complain(error, "write", target.text);
+    return file_replace(target.text, target.text, rest) ||
+           aof_complain(error, "write", target.text);
 }
 
 /* A segment whose own header is wrong keeps nothing, and gets a new one. */

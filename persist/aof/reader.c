@@ -7,7 +7,7 @@
  * written in front of later batches. */
 #include "persist/aof/reader.h"
 
-#include "core/base/integer.h"
+#include "persist/aof/redis_format.h"
 
 enum { SECTOR = 512, HEADER_SIZE = sizeof(struct aof_frame) };
 
@@ -164,26 +164,9 @@ static bool judge_rest(struct aof_reader *reader) {
                 fault.cause);
 }
 
-static bool take_line(struct bytes *text, char kind, uint64_t *number) {
-    const char *end = memchr(text->data, '\r', text->length);
-    size_t length = end ? (size_t)(end - text->data) : 0;
-    if (length == 0 || length + 2 > text->length || text->data[0] != kind || end[1] != '\n' ||
-        !integer_parse_unsigned((struct bytes){text->data + 1, length - 1}, number))
-        return false;
-    *text = (struct bytes){end + 2, text->length - length - 2};
-    return true;
-}
-
 static bool is_one_command(struct bytes text) {
-    uint64_t count, length;
-    if (!take_line(&text, '*', &count) || count == 0) return false;
-    for (; count > 0; count--) {
-        if (!take_line(&text, '$', &length) || text.length < 2 || length > text.length - 2 ||
-            memcmp(text.data + length, "\r\n", 2) != 0)
-            return false;
-        text = (struct bytes){text.data + length + 2, text.length - length - 2};
-    }
-    return text.length == 0;
+    struct redis_item item;
+    return redis_scan(text, &item) == REDIS_COMMAND && item.size == text.length;
 }
 
 static bool is_well_formed(struct bytes list) {
