@@ -25,7 +25,7 @@ bool feed_flush(struct feed *feed);
 bool feed_finish(struct feed *feed);
 bool feed_await(struct feed *feed, uint64_t count);
 
-/* How many commands were queued in all, and how many of them are known to have run. */
+/* How many commands were queued in all. */
 uint64_t feed_written(const struct feed *feed);
 
 /* What is queued, and a transaction without its EXEC, is dropped. */

@@ -24,8 +24,8 @@ bool file_sync_folder_of(const char *path);
 struct file_draft {
     int descriptor;
     bool syncs_as_it_goes;
-    uint64_t length, flushing,
-        flushed; /* the last two: how much was sent to the disk, and is on it */
+    uint64_t length;
+    uint64_t flushing, flushed; /* how much was sent to the disk, and is on it */
     char path[PATH_MAX];
 };
 

@@ -1,4 +1,4 @@
-/* The inside of a loader, for load.c and load_rdb.c. */
+/* The inside of a loader, for load.c and load_rdb.c. Its own thread, except where noted. */
 #pragma once
 
 #include "persist/load.h"

@@ -29,8 +29,9 @@ enum replica_state {
     REPLICA_IN_FILE,   /* for it to be written to a file */
     REPLICA_IN_SOCKET, /* the snapshot's thread is writing to its socket */
     REPLICA_SENDING_FILE,
-    REPLICA_LOADING, /* it cannot tell the end of a diskless snapshot if the stream follows at once
-                      */
+    /* The stream waits for its first acknowledgement, or it could not tell the end of a diskless
+     * snapshot. */
+    REPLICA_LOADING,
     REPLICA_ONLINE,
 };
 
@@ -106,20 +107,19 @@ struct replication {
     int64_t former_end; /* -1 without one */
     bool has_history;   /* the backlog's end is the data's offset */
     struct backlog backlog;
-    uint64_t
-        settled;  /* replicas may be sent up to here: on a replica, what it has surely applied */
+    /* Replicas may be sent up to here. On a replica, it is what has surely been applied. */
+    uint64_t settled;
     int database; /* that the stream has selected at `settled` */
 
     /* history.c */
     struct commit_sink sink;
     bool has_sink;
-    bool
-        is_sealed; /* its end is in the last dump, so nothing may be added while the server stops */
+    bool is_sealed; /* its end is in the last dump, so nothing may be added */
     struct effect_merger merger;
     uint64_t seen_ticket;
     size_t seen_late;
-    uint64_t write_end,
-        asked_end; /* after the last write, and after the last request to acknowledge */
+    uint64_t write_end;             /* after the last write */
+    uint64_t asked_end;             /* after the last request to acknowledge */
     uint64_t large_end, large_size; /* the largest recent batch */
     int64_t pinged_at, reviewed_at, alone_since;
 

@@ -47,7 +47,6 @@ void aof_review(struct aof *aof) {
         aof->reported = UINT64_MAX;
     } else if (aof->reported != aof->synced) {
         aof->reported = aof->synced;
-        if (aof->replicas && aof->replicas->note_sync) aof->replicas->note_sync(aof->replicas);
         if (aof->awaited > aof->synced) return;
         aof->awaited = UINT64_MAX;
         task_post(aof->engine, &aof->poke_task);

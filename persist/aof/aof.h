@@ -49,8 +49,6 @@ struct aof_replicas {
     int64_t (*count)(struct aof_replicas *replicas, uint64_t mark, int64_t wanted, bool will_wait);
     /* With the hub held. */
     bool (*is_replica)(struct aof_replicas *replicas);
-    /* Optional: aof_is_synced may say more than before. Any thread; it must not call back. */
-    void (*note_sync)(struct aof_replicas *replicas);
 };
 
 /* Before any client is served. */
