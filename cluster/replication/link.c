@@ -153,8 +153,9 @@ void *link_run(void *context) {
         };
         settings_copy(&link.settings, &replication->settings);
         bool is_stopping = replication->is_stopping;
-        bool may_follow = link.master.host[0] && link.master.port &&
-                          !replication->has_disk_trouble && !is_stopping;
+        /* Only an attempt can end a failover, so it is made whatever stands in the way. */
+        bool may_follow = link.master.host[0] && !is_stopping &&
+                          (link.fails_over || (link.master.port && !replication->has_disk_trouble));
         replication_unlock(replication);
 
         int64_t started_at = clock_steady();

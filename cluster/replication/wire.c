@@ -73,6 +73,7 @@ static bool connect_to(struct master_link *link, const struct addrinfo *address)
 }
 
 bool link_connect(struct master_link *link) {
+    if (!link->master.port) return link_fail(link, "it has no port");
     char port[24];
     (void)snprintf(port, sizeof port, "%" PRId64, link->master.port);
     struct addrinfo *found;

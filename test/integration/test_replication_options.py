@@ -258,3 +258,27 @@ def test_a_failover_to_a_replica_that_lags(pair, end):
         master, replica = replica, master
     assert_copies(master, replica)
     assert info(master)["role"] == "master"
+
+
+def test_a_master_whose_disk_fails_can_fail_over(start_server):
+    master = start_server(*PROMPT, "--appendonly", "yes")
+    replica, unlimited = follow(start_server(), master), resource.RLIM_INFINITY
+    assert master.client().pipeline([["SET", "a", 1], ["WAIT", 1, 0]]) == ["OK", 1]
+    resource.prlimit(master.process.pid, resource.RLIMIT_FSIZE, (100_000, unlimited))
+    master.client().send(["SET", "large", "x" * 200_000])
+    wait_until(lambda: "MISCONF" in str(ask(master, "PING")))
+    assert ask(master, "FAILOVER") == "OK"
+    wait_until(lambda: info(master)["master_failover_state"] == "no-failover")
+    assert ask(replica, "INCR", "a") == 2
+    resource.prlimit(master.process.pid, resource.RLIMIT_FSIZE, (unlimited, unlimited))
+    assert_copies(replica, master)
+
+
+def test_a_failover_to_a_replica_without_a_port_is_given_up(start_server):
+    master = start_server()
+    replica = bare_replica(master, "listening-port", 0)
+    read_snapshot(replica)
+    replica.send(["REPLCONF", "ACK", 1000])
+    assert ask(master, "FAILOVER") == "OK"
+    wait_until(lambda: "FAILOVER aborted: it has no port" in master.log())
+    assert ask(master, "SET", "a", 1) == "OK"
