@@ -89,7 +89,10 @@ void role_promote(struct replication *replication, struct call *call) {
     replication->alone_since = clock_steady();
     replication->write_end = replication->settled;
     replication->asked_end = 0;
-    if (!replication->has_history) return;
+    if (!replication->has_history) {
+        sender_drop_all(replication, "no stream follows the snapshot that it got");
+        return;
+    }
     char id[REPLICATION_ID_LENGTH + 1];
     replication_random_id(id);
     history_rename(replication, id);

@@ -189,6 +189,20 @@ def test_all_resume_after_a_promotion(start_server, start_oracle, kinds):
     assert syncs(new) == (0, 2)
 
 
+def test_a_replica_that_synced_between_two_changes_of_role_gets_later_writes(start_server,
+                                                                             scripted):
+    master = start_server("--repl-diskless-sync-delay", 1000)
+    replica = start_server("--replicaof", "127.0.0.1", master.port)
+    wait_until(lambda: info(master)["connected_slaves"] == "1")
+    client = master.client()
+    client.must("REPLICAOF", "127.0.0.1", scripted.port)
+    client.must("CONFIG", "SET", "repl-diskless-sync-delay", 0)
+    wait_until(lambda: is_up(replica))
+    assert client.pipeline([["REPLICAOF", "NO", "ONE"], ["SET", "a", 1],
+                            ["WAIT", 1, 0]]) == ["OK", "OK", 1]
+    assert ask(replica, "GET", "a") == b"1"
+
+
 @pytest.mark.parametrize("other", ["shoal", "redis"])
 def test_a_replica_resumes_after_a_clean_restart(start_server, start_oracle, other):
     master = fill((start_oracle if other == "redis" else start_server)(*PROMPT))
