@@ -4,10 +4,6 @@
 #include "cluster/replication/state.h"
 #include "core/base/clock.h"
 
-static bool is_online(const struct replica *replica) {
-    return !replica->is_dropped && replica->state == REPLICA_ONLINE;
-}
-
 void describe_role(struct call *call) {
     static const char *const states[] = {
         [LINK_NONE] = "none",
@@ -36,7 +32,7 @@ void describe_role(struct call *call) {
         size_t mark = reply_mark(reply);
         size_t count = 0;
         FOR_EACH_REPLICA (replica, replication) {
-            if (!is_online(replica)) continue;
+            if (!replica_has_snapshot(replica)) continue;
             count++;
             reply_array(reply, 3);
             reply_bulk_text(reply, replica->address);
@@ -92,11 +88,11 @@ static void describe_replicas(struct replication *replication, struct buffer *te
     size_t number = 0;
     FOR_EACH_REPLICA (replica, replication) {
         if (replica->is_dropped) continue;
-        buffer_format(text,
-                      "slave%zu:ip=%s,port=%d,state=%s,offset=%" PRIu64 ",lag=%" PRId64 "\r\n",
-                      number++, replica->address, replica->port, states[replica->state],
-                      replica->acknowledged,
-                      is_online(replica) ? (clock_steady() - replica->heard_at) / 1000 : 0);
+        buffer_format(
+            text, "slave%zu:ip=%s,port=%d,state=%s,offset=%" PRIu64 ",lag=%" PRId64 "\r\n",
+            number++, replica->address, replica->port, states[replica->state],
+            replica->acknowledged,
+            replica_has_snapshot(replica) ? (clock_steady() - replica->heard_at) / 1000 : 0);
     }
 }
 

@@ -234,7 +234,7 @@ static const char *failover_objection(struct replication *replication,
     if (!request->has_target) return NULL;
     const struct replica *target = find_replica(replication, &request->target);
     if (!target) return "target HOST and PORT is not a replica.";
-    return target->state == REPLICA_ONLINE ? NULL : "target replica is not online.";
+    return replica_has_snapshot(target) ? NULL : "target replica is not online.";
 }
 
 /* Writes that were admitted before the pause have earlier tickets than any review. */

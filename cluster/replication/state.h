@@ -172,6 +172,12 @@ static inline bool replication_is_replica(const struct replication *replication)
     return replication->master.host[0] != '\0';
 }
 
+/* This is what clients are told is online. */
+static inline bool replica_has_snapshot(const struct replica *replica) {
+    return !replica->is_dropped &&
+           (replica->state == REPLICA_LOADING || replica->state == REPLICA_ONLINE);
+}
+
 static inline struct replication *replication_of(const struct call *call) {
     return call->command->context;
 }

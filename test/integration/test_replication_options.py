@@ -74,6 +74,20 @@ def test_wait_does_not_count_a_replica_that_has_said_nothing(start_server):
     assert client("WAIT", 1, 0) == 1
 
 
+@pytest.mark.parametrize("kind", ["shoal", "redis"])
+def test_a_replica_is_online_to_all_commands_before_it_acknowledges(start_server, start_oracle,
+                                                                    kind):
+    master = (start_oracle if kind == "redis" else start_server)(*PROMPT)
+    bare_replica(master, "capa", "eof")
+    wait_until(lambda: "state=online" in info(master).get("slave0", ""))
+    client = master.client()
+    assert client("ROLE")[2] == [[b"127.0.0.1", b"1", b"0"]]
+    client.must("SET", "a", 1)
+    assert client("FAILOVER", "TO", "127.0.0.1", 1) == "OK"
+    assert info(master)["master_failover_state"] == "waiting-for-sync"
+    master.close_clients()
+
+
 def test_waitaof_counts_the_replicas_that_have_it_on_disk(start_server):
     logged = ["--appendonly", "yes", "--appendfsync", "always"]
     master = start_server(*PROMPT, *logged)
