@@ -63,12 +63,14 @@ void aof_start_threads(struct aof *aof) {
 }
 
 static struct aof_settings read_settings(const struct config *config) {
+    enum { PANIC = 1 }; /* among the words of `propagation-error-behavior` */
     return (struct aof_settings){
         .policy = (enum aof_policy)config->appendfsync,
         .is_enabled = config->appendonly,
         .pauses_syncs = config->no_appendfsync_on_rewrite,
         .syncs_base_as_it_goes = config->aof_rewrite_incremental_fsync,
         .allows_torn_tail = config->aof_load_truncated,
+        .allows_failures = config->propagation_error_behavior != PANIC,
         .growth_percent = (uint64_t)config->auto_aof_rewrite_percentage,
         .least_size = (uint64_t)config->auto_aof_rewrite_min_size,
     };

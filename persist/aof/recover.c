@@ -18,7 +18,7 @@ struct recovery {
     struct aof *aof;
     struct loader *loader;
     struct buffer *error;
-    bool allows_torn_tail;
+    bool allows_torn_tail, allows_failures;
     struct aof_manifest manifest;
     struct aof_history history;
     uint64_t size, failed_commands;
@@ -99,10 +99,11 @@ static void note_error(void *context, uint64_t command, struct bytes error) {
     (void)command;
     if (error.length && error.data[0] == '-')
         error = (struct bytes){error.data + 1, error.length - 1};
-    const char *remedy =
-        bytes_starts_with(error, BYTES("ERR DB index is out of range")) ? "Raise 'databases'"
-        : bytes_starts_with(error, BYTES("ERR unknown command")) ? "Use the release that wrote it"
-                                                                 : NULL;
+    const char *remedy = recovery->allows_failures ? NULL : AOF_ALLOW_FAILURES;
+    if (bytes_starts_with(error, BYTES("ERR DB index is out of range")))
+        remedy = "Raise 'databases'";
+    if (bytes_starts_with(error, BYTES("ERR unknown command")))
+        remedy = "Use the release that wrote it";
     if (remedy && recovery->error->length == 0)
         buffer_format(recovery->error, "a command in %s cannot be run: %.*s. %s",
                       recovery->aof->folder.path.text, BYTES_SHOWN(error, 200), remedy);
@@ -276,8 +277,10 @@ bool aof_load(struct aof *aof, struct loader *loader, struct buffer *error) {
         {read_base, .keeps_expired_keys = true}, .aof = aof, .loader = loader, .error = error};
     pthread_mutex_lock(&aof->lock);
     recovery.allows_torn_tail = aof->settings.allows_torn_tail;
+    recovery.allows_failures = aof->settings.allows_failures;
     pthread_mutex_unlock(&aof->lock);
-    struct redis_files files = {aof->folder_name, aof->stem, recovery.allows_torn_tail};
+    struct redis_files files = {aof->folder_name, aof->stem, recovery.allows_torn_tail,
+                                recovery.allows_failures};
     enum aof_finding finding = aof_folder_read(&aof->folder, &recovery.manifest, error);
     bool is_loaded = finding == AOF_FOUND_OURS
                          ? recover(&recovery)

@@ -23,6 +23,7 @@ struct reading {
     const struct engine *engine;
     struct buffer *error;
     int64_t database_count;
+    bool allows_failures;
 
     const char *path;
     int descriptor;
@@ -70,8 +71,9 @@ static bool open_file(struct reading *file, const char *path) {
 
 static bool fail(const struct reading *file, uint64_t offset, const char *cause,
                  const char *remedy) {
-    buffer_format(file->error, "%s: at offset %" PRIu64 ", %s. %s", file->path, offset, cause,
-                  remedy);
+    if (file->error->length == 0)
+        buffer_format(file->error, "%s: at offset %" PRIu64 ", %s. %s", file->path, offset, cause,
+                      remedy);
     return false;
 }
 
@@ -222,9 +224,15 @@ static bool check_command(struct reading *file, const struct redis_item *item) {
 /* Redis goes on too: old versions logged scripts that had failed after a write. */
 static void note_failure(void *context, uint64_t command, struct bytes error) {
     struct reading *file = context;
-    if (file->failed_commands++ == 0)
-        file->engine->host.log(LOG_LEVEL_WARNING, "%s: its command number %" PRIu64 " failed: %.*s",
-                               file->path, command + 1, BYTES_SHOWN(error, 200));
+    if (file->failed_commands++ > 0) return;
+    struct buffer text = {0};
+    buffer_format(&text, "%s: its command number %" PRIu64 " failed: %.*s", file->path, command + 1,
+                  BYTES_SHOWN(error, 200));
+    if (file->allows_failures)
+        file->engine->host.log(LOG_LEVEL_WARNING, "%s", text.data);
+    else if (file->error->length == 0)
+        buffer_format(file->error, "%s. " AOF_ALLOW_FAILURES, text.data);
+    buffer_free(&text);
 }
 
 /* Feeds in the whole commands, and leaves the rest in `input`. */
@@ -252,7 +260,7 @@ static bool load_commands(struct reading *file) {
     for (ssize_t got = 1; is_sound && got > 0;) {
         /* A long command is scanned again after each read, so the reads grow with it. */
         got = read_into(file, &input, READING_SIZE + input.length);
-        is_sound = got >= 0 && feed_commands(file, &input);
+        is_sound = got >= 0 && feed_commands(file, &input) && file->error->length == 0;
         if (is_sound && loader_is_cancelled(file->loader))
             is_sound = fail(file, file->offset, "loading was cancelled", "Start again");
         if (is_sound) loader_note_progress(file->loader, (uint64_t)got);
@@ -264,7 +272,7 @@ static bool load_commands(struct reading *file) {
                                file->path, file->failed_commands);
     feed_close(file->feed);
     buffer_free(&input);
-    return is_sound;
+    return is_sound && file->error->length == 0;
 }
 
 static bool check_tail(const struct reading *file, uint64_t size, bool is_last, bool may_be_torn) {
@@ -301,7 +309,10 @@ static void count_databases(void *count, struct call *call) {
 bool redis_files_load(struct loader *loader, const struct redis_files *files,
                       struct buffer *error) {
     struct engine *engine = reactors_engine(loader_reactors(loader));
-    struct reading file = {.loader = loader, .engine = engine, .error = error};
+    struct reading file = {.loader = loader,
+                           .engine = engine,
+                           .error = error,
+                           .allows_failures = files->allows_failures};
     task_run(engine, count_databases, &file.database_count);
     struct buffer paths = {0};
     bool is_loaded = list_paths(files, &paths, error);

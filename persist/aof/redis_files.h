@@ -7,7 +7,10 @@
 struct redis_files {
     const char *folder, *name; /* appenddirname and appendfilename */
     bool allows_torn_tail;     /* aof-load-truncated */
+    bool allows_failures;      /* of commands: propagation-error-behavior is not `panic` */
 };
+
+#define AOF_ALLOW_FAILURES "To go on without it, set propagation-error-behavior to ignore"
 
 /* Whether there is FOLDER/NAME.manifest, whoever wrote it, or else a single file NAME. */
 bool redis_files_exist(const struct redis_files *files);

@@ -17,7 +17,7 @@ enum aof_policy { AOF_SYNC_EVERY_SECOND, AOF_SYNC_ALWAYS, AOF_SYNC_NEVER };
 
 struct aof_settings {
     enum aof_policy policy;
-    bool is_enabled, pauses_syncs, syncs_base_as_it_goes, allows_torn_tail;
+    bool is_enabled, pauses_syncs, syncs_base_as_it_goes, allows_torn_tail, allows_failures;
     uint64_t growth_percent, least_size;
 };
 

@@ -292,6 +292,21 @@ def test_too_few_databases_stop_the_start(restart, tmp_path):
     expect_filled(restart())
 
 
+@pytest.mark.parametrize("writer", ["shoal", "redis"])
+def test_a_logged_command_that_fails_stops_the_start_only_under_panic(restart, start_oracle,
+                                                                      tmp_path, writer):
+    restart.server = start_oracle(*APPEND, folder=tmp_path) if writer == "redis" else None
+    client = restart.server.client() if restart.server else restart()
+    client.pipeline([("SET", "a", 1),
+                     ("EVAL", "redis.set_repl(redis.REPL_NONE) redis.call('DEL', 'a')", 0),
+                     ("LPUSH", "a", 1), ("SET", "b", 2)])
+    restart.server.stop()
+    log = refused_start(tmp_path, "--propagation-error-behavior", "panic")
+    assert "WRONGTYPE" in log and "set propagation-error-behavior to ignore" in log
+    client = restart("--propagation-error-behavior", "panic-on-replicas")
+    assert client("MGET", "a", "b") == [b"1", b"2"] and "WRONGTYPE" in restart.server.log()
+
+
 def test_folder_is_not_shared(restart, tmp_path):
     restart()
     assert "in use by another process" in refused_start(tmp_path)
