@@ -84,14 +84,14 @@ def restart(start_server, node, *options, address=None, **keywords):
 
 
 def agree(nodes):
-    """Whether all are up, know exactly each other, and see the same roles and slots."""
+    """Whether all are up, know exactly each other, have links, and see the same roles and slots."""
     def summary(node):
-        return sorted((line[0], line[2].replace("myself,", ""), line[3], line[8:])
+        return sorted((line[0], line[2].replace("myself,", ""), line[3], line[7:])
                       for line in node.view().values())
 
     first = summary(nodes[0])
     return ([line[0] for line in first] == sorted(node.id for node in nodes)
-            and all(line[1] in ("master", "slave") for line in first)
+            and all(line[1] in ("master", "slave") and line[3][0] == "connected" for line in first)
             and all(node.state()["cluster_state"] == "ok" and summary(node) == first
                     for node in nodes))
 

@@ -59,6 +59,10 @@ def tour(start_node, **keywords):
             words = [nodes[word].id if word in nodes else word for word in command.split()]
             log.append((command, anonymous(node("CLUSTER", *words))))
 
+    def idle_links(client):
+        links = client("CLUSTER", "LINKS")
+        return len(links) == 4 and "b'rw'" not in repr(links) and links
+
     record(first, ALONE)
     first.id = first.must("CLUSTER", "MYID").decode()
     form([first, second], [replica])
@@ -72,7 +76,7 @@ def tour(start_node, **keywords):
         log.append(sorted(re.sub(r"offset', \d+", "offset", anonymous(shard))
                           for shard in client("CLUSTER", "SHARDS")))
         log.append(sorted(re.sub(r"\d+", "0", anonymous(link))
-                          for link in client("CLUSTER", "LINKS")))
+                          for link in wait_until(lambda: idle_links(client))))
     log.append(sorted(anonymous(line[:4] + line[6:]) for line in first.view().values()))
     log.append([field for field in first.state().items() if "messages" not in field[0]])
     return log

@@ -78,7 +78,7 @@ def test_the_keys_of_a_slot_that_is_taken_away_in_a_reload_go_after_it(start_nod
     client.send(*[["DEBUG", "RELOAD"]] * 5)
     seize_slot(second)
     assert [client.read() for _ in range(5)] == ["OK"] * 5
-    wait_until(lambda: client("DBSIZE") == 0, 20)
+    wait_until(lambda: client("DBSIZE") == 0)
 
 
 def test_a_manual_failover_and_a_clients_pause_do_not_end_each_other(start_node):
