@@ -31,7 +31,7 @@ def test_errors_and_descriptions_are_those_of_redis(start_server, start_oracle):
             "REPLCONF", "REPLCONF a", "REPLCONF a b", "REPLCONF listening-port x",
             "REPLCONF capa x", "MULTI", "WAIT 1 0", "EXEC", "MULTI", "SYNC", "EXEC"])
         replica = follow(start(), master)
-        wait_until(lambda: "online" in info(master)["slave0"])
+        assert ask(master, "WAIT", 1, 0) == 1  # so the replica has a client for its master
         commands = [line.split() for line in [
             "SET a 1", "MULTI", "SET a 1", "EXEC", "FLUSHALL", "WAIT 0 0", "FAILOVER",
             f"REPLICAOF 127.0.0.1 {master.port}", "BLPOP a 1", "FUNCTION FLUSH", "PUBLISH a b"]]

@@ -71,20 +71,21 @@ def test_a_full_sync_from_redis(start_server, start_oracle, diskless, mode):
 
 
 @pytest.mark.parametrize("mode", ["disabled", "on-empty-db", "swapdb"])
-def test_a_failed_sync_leaves_the_old_data(start_server, scripted, snapshot, mode):
+def test_a_failed_sync_leaves_the_old_data(start_server, snapshot, mode):
     replica = start_server("--repl-diskless-load", mode)
     ask(replica, "SET", "old", 1)
     before, half = data(replica), len(snapshot) // 2
     damaged = snapshot[:half] + bytes([snapshot[half] ^ 1]) + snapshot[half + 1:]
     for sent, length in (snapshot[:half], len(snapshot)), (snapshot[:half], half), (damaged, None):
         complaints = replica.log().count("Cannot follow")
-        ask(replica, "REPLICAOF", "127.0.0.1", scripted.port)
-        scripted.accept()
-        scripted.send_snapshot(sent, length)
-        scripted.hang_up()
-        wait_until(lambda: replica.log().count("Cannot follow") > complaints)
-        assert data(replica) == before and os.listdir(replica.folder) == ["server.log"]
-        assert ask(replica, "REPLICAOF", "NO", "ONE") == "OK"
+        with ScriptedMaster() as scripted:  # a new one, as the last may have been called again
+            ask(replica, "REPLICAOF", "127.0.0.1", scripted.port)
+            scripted.accept()
+            scripted.send_snapshot(sent, length)
+            scripted.hang_up()
+            wait_until(lambda: replica.log().count("Cannot follow") > complaints)
+            assert data(replica) == before and os.listdir(replica.folder) == ["server.log"]
+            assert ask(replica, "REPLICAOF", "NO", "ONE") == "OK"
 
 
 def test_half_a_snapshot_never_shows_and_does_not_delay_a_shutdown(start_server, scripted,
@@ -205,7 +206,8 @@ def test_a_replica_that_synced_between_two_changes_of_role_gets_later_writes(sta
 
 @pytest.mark.parametrize("other", ["shoal", "redis"])
 def test_a_replica_resumes_after_a_clean_restart(start_server, start_oracle, other):
-    master = fill((start_oracle if other == "redis" else start_server)(*PROMPT))
+    start = start_oracle if other == "redis" else start_server
+    master = fill(start(*PROMPT, "--repl-backlog-size", "64mb"))  # however long the restart takes
     replica, client = follow(start_server("--save", "999 1"), master), master.client()
     client.must("SELECT", 9)
     with in_background(lambda: client.must("INCR", "n")):
@@ -282,7 +284,7 @@ def test_a_replica_that_lags_twice_makes_writes_wait(start_server):
 
     replica.stop()
     with in_background(write):
-        read_snapshot(bare_replica(master))
+        bare_replica(master)  # which may be dropped even before its snapshot is sent
         wait_until(lambda: info(master)["client_output_buffer_limit_disconnections"] == "2")
         slow = bare_replica(master)
         read_snapshot(slow)
