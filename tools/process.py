@@ -35,9 +35,10 @@ def debian_redis() -> Path:
 def reserve_port() -> tuple[int, socket.socket]:
     """A free port below the ephemeral range, whose cluster bus port is free too.
 
+    It is above the number of slots, so a test that masks ports in a reply masks no slot.
     While the returned socket is open, no other process gets the same port from this function.
     """
-    for port in random.SystemRandom().sample(range(11000, 21000), 200):
+    for port in random.SystemRandom().sample(range(16385, 22000), 200):
         reservation = socket.socket(socket.AF_UNIX)
         try:
             reservation.bind(f"\0shoal-port-{port}")
