@@ -205,7 +205,8 @@ void run_job(struct execution *execution, struct part *part, struct job *job, st
     execution->job_flags = job->flags;
     if (redirect_is_settled(execution->engine, job->slot) ||
         !redirect_refuses(call, job->slot, job->flags)) {
-        bool lacks_memory = command->flags & COMMAND_DENYOOM && !is_piece && !make_room(call);
+        bool lacks_memory = UNLIKELY(budget_is_exceeded(execution->engine)) &&
+                            command->flags & COMMAND_DENYOOM && !is_piece && !make_room(call);
         if (!refuse(call, lacks_memory ? ERROR_OUT_OF_MEMORY
                                        : refusal(call, command->flags, command->flags)))
             run_command(execution, call, job->flags);

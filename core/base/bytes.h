@@ -46,6 +46,11 @@ static inline bool bytes_equal(struct bytes left, struct bytes right) {
         return memcmp(left.data, right.data, 16) == 0 &&
                memcmp(left.data + tail, right.data + tail, 16) == 0;
     }
+    if (left.length >= 4 && left.length < 8) {
+        size_t tail = left.length - 4;
+        return ((bytes_load32(left.data) ^ bytes_load32(right.data)) |
+                (bytes_load32(left.data + tail) ^ bytes_load32(right.data + tail))) == 0;
+    }
     return left.length == 0 || memcmp(left.data, right.data, left.length) == 0;
 }
 
