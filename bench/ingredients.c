@@ -16,6 +16,7 @@
 #include "test/simulation/world.h"
 
 enum { SHARDS = 32, TURNS = 1001, ORDERS = 64, SKIPS = 128 };
+enum { MISSES = 64, FAR_BYTES = 128 * 1024 * 1024 };
 
 struct trial {
     double (*step)(struct trial *trial, unsigned side); /* returns nanoseconds */
@@ -26,6 +27,8 @@ struct trial {
     struct world world;
     struct peer peers[2];
     struct buffer request;
+    uint8_t *far; /* as much memory as a million keys take */
+    struct random random;
     struct loop *loops[2];
     pthread_barrier_t barrier;
     double samples[TURNS];
@@ -150,6 +153,16 @@ static double skip_step(struct trial *trial, unsigned side) {
     return spent / SKIPS;
 }
 
+/* Each read needs the one before it. */
+static double miss_step(struct trial *trial, unsigned side) {
+    (void)side;
+    double start = read_clock(CLOCK_MONOTONIC);
+    size_t value = 0;
+    for (unsigned i = 0; i < MISSES; i++)
+        value = ((volatile uint8_t *)trial->far)[(random_next(&trial->random) + value) % FAR_BYTES];
+    return (read_clock(CLOCK_MONOTONIC) - start) / MISSES;
+}
+
 /* One batch from request to reply, all of it on the sender's reactor. */
 static double batch_step(struct trial *trial, unsigned side) {
     struct peer *peer = &trial->peers[side];
@@ -193,10 +206,12 @@ static void report(struct trial *trial, const char *title) {
     trial->step = skip_step;
     double skip = median(trial, take_turns);
     order_retire(trial->orders, &trial->batch);
+    trial->step = miss_step;
+    double miss = median(trial, take_turns);
     double part = cost_of_each_shard(trial, false), lending = cost_of_each_shard(trial, true);
     printf("\"%s\": {\"ticket\": %.1f, \"skip\": %.1f, \"part\": %.1f, \"hand-over\": %.1f, "
-           "\"message\": %.1f}",
-           title, ticket, skip, part, lending, median(trial, exchange_messages));
+           "\"miss\": %.1f, \"message\": %.1f}",
+           title, ticket, skip, part, lending, miss, median(trial, exchange_messages));
 }
 
 int main(int argc, char **argv) {
@@ -208,6 +223,7 @@ int main(int argc, char **argv) {
     world_settle(&trial.world);
     for (unsigned i = 0; i < ORDERS; i++) order_init(&trial.orders[i], SKIPS);
     pthread_barrier_init(&trial.barrier, NULL, 2);
+    trial.far = memset(memory_reallocate_uncounted(NULL, FAR_BYTES), 1, FAR_BYTES);
 
     trial.cpus[0] = trial.cpus[1] = argc == 3 ? (int)strtol(argv[1], NULL, 10) : 0;
     printf("{");
@@ -219,6 +235,7 @@ int main(int argc, char **argv) {
 
     for (unsigned i = 0; i < ORDERS; i++) order_free(&trial.orders[i]);
     buffer_free(&trial.request);
+    free(trial.far);
     world_free(&trial.world, trial.peers, 2);
     command_table_free(commands);
     return 0;

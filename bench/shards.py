@@ -4,6 +4,7 @@ ticket     taking a ticket, and placing and retiring its batch
 skip       passing a ring slot whose batch is for other shards, in a run of 128
 part       each further shard that a batch touches
 hand-over  each further shard that is lent to a batch
+miss       reading memory that is in no cache; a part waits for two before its first key
 message    waking a sleeping reactor: the CPU time of both ends
 """
 
@@ -26,9 +27,9 @@ RIPE_LOAD = 512  # ORIGIN_RIPE_LOAD in shards/origin.h
 MODEL = """\
 A batch has B commands and K keys, and so touches P = N (1 - (1 - 1/N)^K) of the N shards.
 With c the CPU time of a command on one shard, and the costs between two CPUs, it takes
-    T = B c + ticket + P part + (N - P) skip + message
-and the server runs min(N B / T, B / ticket) commands a second. For LMOVE a part is a hand-over,
-and batches run one at a time: at most B / (B c' + P hand-over), where c' is c when pipelined.
+    T = B c + ticket + P (part + 2 miss) + (N - P) skip + message
+and the server runs min(N B / T, B / ticket) commands a second. For LMOVE a shard costs only a
+hand-over, but batches run one at a time: at most B / (B c' + P hand-over), with c' the pipelined c.
 It assumes evenly spread keys, 64 busy connections for each core, half of them in each batch (up to
 512 keys), one message for each batch, and no log or replica. It leaves out memory bandwidth, NUMA,
 the network card, and waiting for a shard that is behind."""
@@ -78,7 +79,7 @@ def model(cores: int, name: str, pipeline: int, costs: Costs,
     case = CASES[name]
     batch = min(CONNECTIONS / 2 * pipeline, RIPE_LOAD / case.keys)
     touched: float = cores * (1 - (1 - 1 / cores) ** (batch * case.keys))
-    parts = touched * costs["hand-over" if case.is_lent else "part"]
+    parts = touched * (costs["hand-over"] if case.is_lent else costs["part"] + 2 * costs["miss"])
     time = (batch * one_shard[name, pipeline] + costs["ticket"] + parts
             + (cores - touched) * costs["skip"] + costs["message"])
     serial = batch * one_shard[name, case.pipelines[-1]] + parts if case.is_lent else 0
