@@ -2,11 +2,13 @@
 
 #include <errno.h>
 #include <inttypes.h>
+#include <stdlib.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
 #include "server/info.h"
 #include "server/log.h"
+#include "server/process.h"
 
 enum { CAUSE_MAX = 256 };
 
@@ -33,12 +35,14 @@ static int open_all(struct listeners *listeners, const struct config *config,
         char cause[CAUSE_MAX];
         result = socket_listen_unix(config->unixsocket, (unsigned)config->unixsocketperm,
                                     (int)config->tcp_backlog, cause, sizeof cause);
-        if (result >= 0)
+        if (result >= 0) {
             listeners->unix_socket = result;
-        else
+            listeners->unix_path = process_absolute_path(config->unixsocket);
+        } else {
             buffer_format(error, "%s", cause);
+        }
     }
-    if (result < 0) listeners_close(listeners, config);
+    if (result < 0) listeners_close(listeners);
     return result;
 }
 
@@ -149,11 +153,12 @@ const char *listeners_rebind(struct listeners *listeners, struct reactors *react
     return NULL;
 }
 
-void listeners_close(struct listeners *listeners, const struct config *config) {
+void listeners_close(struct listeners *listeners) {
     for (enum port_kind kind = 0; kind < PORT_KINDS; kind++)
         socket_close_listeners(&listeners->tcp[kind]);
     if (listeners->unix_socket < 0) return;
-    unlink(config->unixsocket);
+    unlink(listeners->unix_path);
+    free(listeners->unix_path);
     close(listeners->unix_socket);
 }
 

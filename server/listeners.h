@@ -11,6 +11,7 @@ enum port_kind { PORT_PLAIN, PORT_TLS, PORT_KINDS };
 struct listeners {
     struct tcp_listeners tcp[PORT_KINDS];
     int unix_socket; /* -1 without one */
+    char *unix_path; /* absolute */
     struct tls *tls;
 };
 
@@ -26,7 +27,7 @@ const char *listeners_rebind(struct listeners *listeners, struct reactors *react
                              const struct config *config, const struct config *previous,
                              struct buffer *error);
 
-void listeners_close(struct listeners *listeners, const struct config *config);
+void listeners_close(struct listeners *listeners);
 
 bool listeners_bind_differs(const struct config *config, const struct config *previous);
 

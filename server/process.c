@@ -105,6 +105,16 @@ uint64_t process_allow_descriptors(uint64_t wanted) {
     return setrlimit(RLIMIT_NOFILE, &raised) == 0 ? limit.rlim_max : limit.rlim_cur;
 }
 
+char *process_absolute_path(const char *path) {
+    struct buffer absolute = {0};
+    char *directory = *path == '/' ? NULL : getcwd(NULL, 0);
+    if (directory) buffer_format(&absolute, "%s/", strcmp(directory, "/") == 0 ? "" : directory);
+    while (directory && strncmp(path, "./", 2) == 0) path += 2;
+    buffer_format(&absolute, "%s", path);
+    free(directory);
+    return absolute.data;
+}
+
 int64_t process_resident_bytes(void) {
     return read_number("/proc/self", "statm", 1) * sysconf(_SC_PAGESIZE);
 }

@@ -17,6 +17,10 @@ int64_t process_memory_share(int64_t size);
 /* Raises the limit on descriptors toward `wanted`, and returns what it then is. */
 uint64_t process_allow_descriptors(uint64_t wanted);
 
+/* A path that survives a change of `dir`. The caller frees it. Links stay as they are: a mounted
+ * configuration is often a link whose target is replaced. */
+char *process_absolute_path(const char *path);
+
 int64_t process_resident_bytes(void);
 
 /* Whether the cycle counter runs steadily, and alike on all processors. */

@@ -4,6 +4,7 @@
 #include <inttypes.h>
 #include <signal.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 #include "cluster/migration/migrator.h"
@@ -234,7 +235,7 @@ static void await_shutdown(struct server *server, int64_t port, const sigset_t *
 /* Returns false if the data could not be loaded. */
 static bool serve(struct server *server, const sigset_t *signals) {
     const struct config *config = &server->config;
-    bool has_pidfile = write_pidfile(config->pidfile);
+    char *pidfile = write_pidfile(config->pidfile) ? process_absolute_path(config->pidfile) : NULL;
     int64_t port = listeners_main_port(config); /* which clients may soon change */
     server->data = data_create(server);
     bool may_serve = create_node(server);
@@ -256,7 +257,8 @@ static bool serve(struct server *server, const sigset_t *signals) {
     supervisor_stop(server->supervisor);
     reactors_stop(server->reactors);
     aof_free(server->aof);
-    if (has_pidfile) unlink(config->pidfile);
+    if (pidfile) unlink(pidfile);
+    free(pidfile);
 #ifndef SHOAL_MIMALLOC
     /* Freeing every key would only delay the exit, but it lets a sanitizer find leaks. */
     snapshots_free(server->snapshots);
@@ -296,7 +298,7 @@ bool server_run(struct server *server) {
     }
     bool has_started = start_reactors(server) && serve(server, &signals);
     metrics_free(server->metrics);
-    listeners_close(&server->listeners, &server->config);
+    listeners_close(&server->listeners);
     tls_free(server->tls);
     command_table_free(server->commands);
     return has_started;

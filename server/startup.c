@@ -12,6 +12,7 @@
 #include "server/config_files.h"
 #include "server/log.h"
 #include "server/placement.h"
+#include "server/process.h"
 #include "server/title.h"
 
 static const char command_line[] = "command line";
@@ -144,17 +145,6 @@ static bool take_options(struct config_loader *loader, int count, char **argumen
     return valid;
 }
 
-/* Links stay as they are: a mounted configuration is often a link whose target is replaced. */
-static char *absolute_path(const char *path) {
-    struct buffer absolute = {0};
-    char *directory = *path == '/' ? NULL : getcwd(NULL, 0);
-    if (directory) buffer_format(&absolute, "%s/", strcmp(directory, "/") == 0 ? "" : directory);
-    while (directory && strncmp(path, "./", 2) == 0) path += 2;
-    buffer_format(&absolute, "%s", path);
-    free(directory);
-    return absolute.data;
-}
-
 /* CONFIG GET gives `dir` as an absolute path. */
 static bool record_directory(struct config_loader *loader) {
     char *directory = getcwd(NULL, 0);
@@ -223,7 +213,7 @@ static bool open_log(struct config_loader *loader, bool only_checks) {
         if (config->syslog_enabled) log_open_syslog(config);
     }
     if (!*config->logfile) return true;
-    char *path = absolute_path(config->logfile);
+    char *path = process_absolute_path(config->logfile);
     bool is_usable = only_checks ? could_write(path) : log_open(path);
     struct buffer cause = {0};
     if (!is_usable)
@@ -269,7 +259,7 @@ enum startup_outcome startup_configure(int argc, char **argv, struct config *con
     }
 
     /* Before `dir` changes what a relative path means. */
-    char *path = invocation.file ? absolute_path(invocation.file) : NULL;
+    char *path = invocation.file ? process_absolute_path(invocation.file) : NULL;
     struct config_files files;
     struct config_loader *loader = &files.loader;
     config_files_init(&files, config);

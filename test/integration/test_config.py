@@ -185,6 +185,16 @@ def test_the_pidfile_lasts_as_long_as_the_server(start_server, tmp_path):
     assert not (tmp_path / "pid").exists()
 
 
+@pytest.mark.parametrize("option", ["--pidfile", "--unixsocket"])
+def test_a_relative_file_is_removed_from_where_it_was_made(start_server, tmp_path, option):
+    server = start_server(option, "file", "--enable-protected-configs", "yes")
+    namesake = write(tmp_path / "file", "another's")
+    server.client().must("CONFIG", "SET", "dir", tmp_path)
+    assert (server.folder / "file").exists()
+    server.stop()
+    assert namesake.exists() and not (server.folder / "file").exists()
+
+
 def test_every_directive_of_redis_is_known(client):
     names = set(shared_data("directives-7.2.txt").read_text().split())
     assert names <= set(settings(client, "*"))
