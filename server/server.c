@@ -56,7 +56,9 @@ const char *server_apply_config(struct server *server, const struct config *prev
             node_check_config(config, previous, listeners_bind_differs(config, previous), error);
         if (culprit) return culprit;
     }
-    int64_t clients = possible_clients(config);
+    /* A limit that was lowered from outside must not stand in the way of other options. */
+    int64_t clients =
+        config->maxclients == previous->maxclients ? config->maxclients : possible_clients(config);
     if (clients < config->maxclients) {
         buffer_format(error,
                       "The operating system is not able to handle the specified number of clients, "

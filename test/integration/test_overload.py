@@ -14,6 +14,9 @@ from support import sanitized, statistic, wait_until
 from tools.resp import encode
 
 MEGABYTE = 1 << 20
+# A wrapper under which a server cannot raise its hard limits.
+UNPRIVILEGED = ["setpriv", "--no-new-privs",
+                *(["--bounding-set=-sys_resource"] if os.getuid() == 0 else [])]
 
 
 @pytest.fixture
@@ -65,8 +68,7 @@ def test_ten_thousand_clients_are_served_and_cost_little(start, many_sockets):
 
 
 def test_a_low_limit_on_descriptors_lowers_maxclients(start):
-    server = start(wrapper=["prlimit", "--nofile=100:100", "setpriv", "--no-new-privs",
-                            *(["--bounding-set=-sys_resource"] if os.getuid() == 0 else [])])
+    server = start(wrapper=["prlimit", "--nofile=100:100", *UNPRIVILEGED])
     observer = server.client()
     wait_until(lambda: statistic(observer, "connected_clients") == 1)
     most = statistic(observer, "maxclients")
@@ -74,6 +76,15 @@ def test_a_low_limit_on_descriptors_lowers_maxclients(start):
     assert all(server.client()("PING") == "PONG" for _ in range(most - 1))
     assert server.client().read_to_end() == b"-ERR max number of clients reached\r\n"
     assert observer("SAVE") == "OK"
+
+
+def test_a_limit_lowered_from_outside_stops_only_a_change_of_maxclients(start_server):
+    server = start_server("--maxclients", 500, wrapper=UNPRIVILEGED)
+    client = server.client()
+    resource.prlimit(server.process.pid, resource.RLIMIT_NOFILE, (100, 100))
+    assert client("CONFIG", "SET", "timeout", 1000) == "OK"
+    assert "not able to handle" in client("CONFIG", "SET", "maxclients", 400).text
+    assert client("CONFIG", "SET", "maxclients", 20) == "OK"
 
 
 def test_running_out_of_descriptors_is_waited_out_without_spinning(start):
