@@ -30,6 +30,10 @@ static const char *find_objection(struct runner *runner, const struct command *c
         return "ERR Wrong number of args calling Redis command from script";
     if (command->flags & COMMAND_NOSCRIPT)
         return "ERR This Redis command is not allowed from script";
+    /* Given every other flag, nothing but staleness can be the reason for a refusal. */
+    if (UNLIKELY(runner->allows_stale) &&
+        reach->refusal(runner->call, 0, command->flags | ~(uint32_t)COMMAND_STALE))
+        return "ERR Can not execute the command on a stale replica";
     if (runner->is_read_only &&
         (command->flags & COMMAND_WRITE || command->traits & TRAIT_MAY_REPLICATE))
         return "ERR Write commands are not allowed from read-only scripts.";
@@ -173,6 +177,7 @@ static bool apply_flags(struct runner *runner, unsigned flags) {
     struct call *call = runner->call;
     bool is_declared = !(flags & SCRIPT_UNDECLARED);
     runner->is_read_only = flags & SCRIPT_NO_WRITES || call->command->flags & COMMAND_READONLY;
+    runner->allows_stale = flags & SCRIPT_ALLOW_STALE;
     if (is_declared && !(flags & SCRIPT_NO_WRITES) && runner->is_read_only) {
         reply_error(call->reply,
                     "ERR Can not execute a script with write flag using *_ro command.");
@@ -188,7 +193,7 @@ static bool apply_flags(struct runner *runner, unsigned flags) {
         is_declared && runner->is_out_of_memory
             ? ERROR_OUT_OF_MEMORY
             : call->reach->refusal(call, is_declared && !runner->is_read_only ? COMMAND_WRITE : 0,
-                                   flags & SCRIPT_ALLOW_STALE ? COMMAND_STALE : 0);
+                                   runner->allows_stale ? COMMAND_STALE : 0);
     if (LIKELY(!refusal)) return true;
     reply_error(call->reply, "%s", refusal);
     call->error = CALL_IS_REFUSED;

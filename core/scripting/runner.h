@@ -14,7 +14,7 @@ struct runner {
     struct call nested;
     struct reply nested_reply;
     struct script_run run;
-    bool is_read_only;
+    bool is_read_only, allows_stale;
     bool is_out_of_memory; /* until its first write, commands that need memory are refused */
     bool keeps_to_slot;
     unsigned slot; /* in cluster mode, of the keys that it has declared or used */

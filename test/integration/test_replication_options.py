@@ -176,6 +176,10 @@ def test_read_only_stale_data_and_priority(pair):
     caught_up(master, replica)
     master.stop()
     wait_until(lambda: "MASTERDOWN" in str(client("GET", "own")))
+    relay = ["EVAL", "#!lua flags=allow-stale\nreturn redis.pcall(unpack(ARGV))", 0]
+    assert client(*relay, "ECHO", "a") == b"a"
+    assert client(*relay, "GET", "own") == Error(
+        "ERR Can not execute the command on a stale replica")
     client.must("CONFIG", "SET", "replica-serve-stale-data", "yes")
     assert client("GET", "own") == b"1"
     assert "NOMASTERLINK" in client("SYNC").text
