@@ -58,16 +58,6 @@ const char *describe_category_name(size_t index) {
     return index < COUNT_OF(category_names) ? category_names[index] + 1 : NULL;
 }
 
-static void reply_text_field(struct reply *reply, const char *name, const char *text) {
-    reply_bulk_text(reply, name);
-    reply_bulk_text(reply, text);
-}
-
-static void reply_integer_field(struct reply *reply, const char *name, int64_t value) {
-    reply_bulk_text(reply, name);
-    reply_integer(reply, value);
-}
-
 static size_t count_ranges(const struct command *command) {
     size_t count = 0;
     while (count < COUNT_OF(command->keys) && command->keys[count].use) count++;

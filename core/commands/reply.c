@@ -147,6 +147,16 @@ void reply_push(struct reply *reply, size_t count) {
     write_line(reply, reply->protocol == 2 ? '*' : '>', (int64_t)count);
 }
 
+void reply_text_field(struct reply *reply, const char *name, const char *text) {
+    reply_bulk_text(reply, name);
+    reply_bulk_text(reply, text);
+}
+
+void reply_integer_field(struct reply *reply, const char *name, int64_t value) {
+    reply_bulk_text(reply, name);
+    reply_integer(reply, value);
+}
+
 void reply_pairs(struct reply *reply, size_t count) {
     reply_array(reply, reply->protocol == 2 ? 2 * count : count);
 }

@@ -38,6 +38,10 @@ void reply_set(struct reply *reply, size_t count);
 void reply_map(struct reply *reply, size_t count);
 void reply_push(struct reply *reply, size_t count);
 
+/* One pair of a map. */
+void reply_text_field(struct reply *reply, const char *name, const char *text);
+void reply_integer_field(struct reply *reply, const char *name, int64_t value);
+
 /* `count` pairs (WITHSCORES, WITHVALUES), flat in RESP2 and nested in RESP3. Call reply_pair
  * before the two replies of each. */
 void reply_pairs(struct reply *reply, size_t count);

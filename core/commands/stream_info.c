@@ -4,13 +4,8 @@
 
 enum { FULL_DEFAULT_COUNT = 10 };
 
-static void field_integer(struct reply *reply, const char *name, int64_t value) {
-    reply_bulk_text(reply, name);
-    reply_integer(reply, value);
-}
-
 static void field_count(struct reply *reply, const char *name, uint64_t count) {
-    field_integer(reply, name, (int64_t)count);
+    reply_integer_field(reply, name, (int64_t)count);
 }
 
 static void field_if_known(struct reply *reply, const char *name, bool known, int64_t value) {
@@ -72,8 +67,8 @@ static void describe_group_fully(struct reply *reply, const struct stream *strea
     for (const struct stream_consumer *consumer = NULL;
          (consumer = stream_consumer_next(group, consumer));) {
         open_named(reply, 5, consumer->name);
-        field_integer(reply, "seen-time", consumer->seen_time);
-        field_integer(reply, "active-time", consumer->active_time);
+        reply_integer_field(reply, "seen-time", consumer->seen_time);
+        reply_integer_field(reply, "active-time", consumer->active_time);
         describe_pending(reply, group, consumer, most);
     }
 }
@@ -171,9 +166,9 @@ static void xinfo_consumers(struct call *call) {
         int64_t active = consumer->active_time;
         open_named(reply, 4, consumer->name);
         field_count(reply, "pending", consumer->pending.count);
-        field_integer(reply, "idle", stream_time_since(call, consumer->seen_time));
-        field_integer(reply, "inactive",
-                      active == STREAM_UNKNOWN ? -1 : stream_time_since(call, active));
+        reply_integer_field(reply, "idle", stream_time_since(call, consumer->seen_time));
+        reply_integer_field(reply, "inactive",
+                            active == STREAM_UNKNOWN ? -1 : stream_time_since(call, active));
     }
 }
 
