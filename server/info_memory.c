@@ -65,11 +65,6 @@ struct memory_figures info_memory_figures(struct info *info) {
     return memory;
 }
 
-static void reply_bytes(struct reply *reply, const char *name, int64_t value) {
-    reply_bulk_text(reply, name);
-    reply_integer(reply, value);
-}
-
 static void reply_ratio(struct reply *reply, const char *name, double value) {
     reply_bulk_text(reply, name);
     reply_double(reply, value);
@@ -85,8 +80,8 @@ static size_t reply_databases(const struct info *info, struct reply *reply) {
         (void)snprintf(name, sizeof name, "db.%u", number);
         reply_bulk_text(reply, name);
         reply_map(reply, 2);
-        reply_bytes(reply, "overhead.hashtable.main", database.table);
-        reply_bytes(reply, "overhead.hashtable.expires", 0);
+        reply_integer_field(reply, "overhead.hashtable.main", database.table);
+        reply_integer_field(reply, "overhead.hashtable.expires", 0);
         count++;
     }
     return count;
@@ -117,7 +112,8 @@ static void stats_command(struct call *call) {
     };
     struct reply *reply = call->reply;
     size_t mark = reply_mark(reply);
-    for (size_t i = 0; i < COUNT_OF(sizes); i++) reply_bytes(reply, sizes[i].name, sizes[i].value);
+    for (size_t i = 0; i < COUNT_OF(sizes); i++)
+        reply_integer_field(reply, sizes[i].name, sizes[i].value);
     reply_ratio(reply, "dataset.percentage", 100 * info_ratio(memory.dataset, memory.grown));
     reply_ratio(reply, "peak.percentage", 100 * info_ratio(memory.used, memory.peak));
     reply_ratio(reply, "fragmentation", info_ratio(memory.resident, memory.accounted));
