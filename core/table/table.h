@@ -194,3 +194,5 @@ bool table_drain(struct table *table, size_t effort, void (*release)(void *conte
 size_t table_memory(const struct table *table);
 /* The same, from a sample of its segments. */
 size_t table_estimate_memory(const struct table *table);
+/* The bytes of its items, each one allocation, judged by the first `samples` of them; 0 is all. */
+size_t table_item_memory(const struct table *table, size_t samples);

@@ -196,3 +196,11 @@ size_t table_estimate_memory(const struct table *table) {
     }
     return memory_of_parts(parts) + per_bucket * parts->bucket_count / DRAWS;
 }
+
+size_t table_item_memory(const struct table *table, size_t samples) {
+    if (samples == 0 || samples > table->count) samples = table->count;
+    struct table_iterator iterator = {.table = table};
+    size_t sampled = 0;
+    for (size_t i = 0; i < samples; i++) sampled += memory_size(table_next(&iterator));
+    return samples ? (size_t)((__uint128_t)sampled * table->count / samples) : 0;
+}

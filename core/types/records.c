@@ -53,13 +53,8 @@ static bool large_release(struct object *object, size_t effort) {
 
 static size_t large_memory(const struct object *object, size_t samples) {
     const struct large *large = (const struct large *)object;
-    size_t count = large->table.count;
-    if (samples == 0 || samples > count) samples = count;
-    struct table_iterator iterator = {.table = &large->table};
-    size_t sampled = 0;
-    for (size_t i = 0; i < samples; i++) sampled += memory_size(table_next(&iterator));
-    size_t records = samples ? (size_t)((__uint128_t)sampled * count / samples) : 0;
-    return memory_size(large) + table_memory(&large->table) + records;
+    return memory_size(large) + table_memory(&large->table) +
+           table_item_memory(&large->table, samples);
 }
 
 static bool large_sweep(struct object **object, struct object_place *place,

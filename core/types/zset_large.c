@@ -98,12 +98,8 @@ static struct object *clone(const struct object *object) {
 
 static size_t memory(const struct object *object, size_t samples) {
     const struct zset *zset = (const struct zset *)object;
-    size_t count = zset->table.count, sampled_bytes = 0;
-    if (samples == 0 || samples > count) samples = count;
-    struct table_iterator iterator = {.table = &zset->table};
-    for (size_t i = 0; i < samples; i++) sampled_bytes += memory_size(table_next(&iterator));
-    size_t items = samples ? (size_t)((__uint128_t)sampled_bytes * count / samples) : 0;
-    return memory_size(zset) + table_memory(&zset->table) + zset->tree.memory + items;
+    return memory_size(zset) + table_memory(&zset->table) + zset->tree.memory +
+           table_item_memory(&zset->table, samples);
 }
 
 struct item_sweep {
