@@ -84,8 +84,8 @@ enum call_error {
 
 struct call {
     const struct command *command;
-    /* The arguments outlive the call. Never read argv[0]: in one part of a command that runs in
-     * parts it is not the name. */
+    /* The arguments outlive the call. argv[0] is the name as it was sent, except in a command whose
+     * row has a `join`: that may run in parts, and must not read it. */
     const struct bytes *argv;
     size_t argc;
     struct reply *reply;

@@ -4,8 +4,8 @@
  *   a set's record:   name length | name
  *   a hash's record:  name length | name | 2 * value length | value
  *
- * Lengths are the numbers of packed.h. The spare low bit of a value's length is room for marking a
- * field that has a deadline.
+ * Lengths are the numbers of packed.h. The low bit of a value's doubled length is always 0, and
+ * nothing reads it: fields have no deadlines or other marks.
  *
  * FORM_INLINE is a 16-bit count and then the records in order of insertion, or no bytes at all
  * before the first. FORM_OBJECT is a table with one allocation for each record.
