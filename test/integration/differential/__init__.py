@@ -1,15 +1,20 @@
 """Sends the same seeded random commands to Shoal and to a real redis-server, and compares.
 
     pytest test/integration/differential -k hashes           one family
+    pytest test/integration/differential -k "in_a_mode or in_a_cluster"
     SHOAL_COMMANDS=200000 SHOAL_SEED=7 pytest test/integration/differential -k all_families
 
 SHOAL_COMMANDS is the count for each run (a family has four runs, all_families has five, so the
-second line sends a million). SHOAL_ORACLE names another redis-server than Debian's.
+last line sends a million). SHOAL_ORACLE names another redis-server than Debian's.
 
 A run is a series of rounds. A round starts with empty servers, speaks RESP2 or RESP3, sends its
 commands in pipelines of random length, and ends by comparing all contents (contents.py). Some
 rounds use only a part of the generators, so that values grow large or stay scarce. About one
 command in eight is damaged first: arguments are dropped, repeated, swapped or replaced.
+
+All families also run in each mode of modes.py: inside a transaction or a script, out of memory, on
+a replica and as a limited user. And they run on a cluster of one node, where most keys are given
+one hash tag on their way. So a `run` must expect that a command of its own is refused.
 
 Writing a generator
 -------------------

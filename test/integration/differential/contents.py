@@ -30,7 +30,7 @@ def ask(pair, questions):
 
 
 def compare_contents(pair):
-    for database in range(DATABASES):
+    for database in range(1 if pair.in_cluster else DATABASES):
         _, _, keys = ask(pair, [(["SELECT", database], None, False), (["DBSIZE"], None, False),
                                 (["KEYS", "*"], unordered, False)])
         types = ask(pair, [(["TYPE", key], None, False) for key in keys])

@@ -28,7 +28,7 @@ DIFFERENCES = [
                avoid=lambda words: len(words) > 2 and not re.fullmatch(
                    rb"HELLO \S+( AUTH default \w+)?( SETNAME \w+)?", b" ".join(words))),
     Difference("ZRANK ZREVRANK", "7.2 adds WITHSCORE",
-               accept=lambda words, ours, theirs: len(words) == 4),
+               accept=lambda words, ours, theirs: len(words) >= 4),
     Difference("XADD", "7.0 has the wrong error for a time whose sequence has run out",
                accept=lambda words, ours, theirs: "equal or smaller" in str(ours)
                and "too large" in str(theirs)),
@@ -39,3 +39,14 @@ DIFFERENCES = [
     Difference("XINFO", "the same, and 7.2 adds the time of a consumer's last success",
                accept=lambda words, ours, theirs: same_info(ours, theirs, as_7_0=True)),
 ]
+
+# Parts of the errors that 7.2 rewords, whatever the command: (ours, theirs).
+REWORDED = [
+    ("No permissions to access a key", "one of the keys"),
+    ("has no permissions to run", "has no permissions to run"),
+]
+
+
+def avoided_in_cluster(words):
+    """7.0 refuses another database in other words, and only after it has read all options."""
+    return words[0] == b"COPY" and b"DB" in map(bytes.upper, words[3:])

@@ -89,5 +89,5 @@ def test_commands_cause_the_events_that_they_cause_in_redis(start_server, start_
                     listener.news()
             else:
                 check(pair, words)
-        pair.ours.close()
-        pair.theirs.close()
+        for client in pair.clients:
+            client.close()

@@ -2,6 +2,7 @@
 
 from differential.draw import flatten
 from differential.family import Family
+from tools.resp import Error
 
 family = Family()
 
@@ -36,11 +37,16 @@ def in_transaction(pair, words):
 
 
 def after_filling(kind, index):
-    """The key at words[index] then has an element, or has the wrong type."""
+    """The key at words[index] then has an element or the wrong type, if the mode allows it."""
     def run(pair, words):
         filling = (["RPUSH", words[index], "m1"] if kind == "list"
                    else ["ZADD", words[index], 1, "m1"])
-        check_all(pair, [flatten(filling), words])
+        ((ours, theirs),) = pair.exchange([filling])
+        pair.check(flatten(filling), ours, theirs)
+        if isinstance(ours, Error) and not ours.text.startswith("WRONGTYPE"):
+            in_transaction(pair, words)
+        else:
+            check_all(pair, [words])
 
     return run
 

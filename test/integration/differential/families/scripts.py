@@ -92,7 +92,8 @@ def returned(draw):
 @script(weight=2)
 @script("EVAL_RO")
 def relayed(draw):
-    shebang = draw.pick("", "", "#!lua\n", "#!lua flags=no-writes\n", "#!lua flags=allow-oom\n")
+    shebang = draw.pick("", "", "#!lua\n", "#!lua flags=no-writes\n", "#!lua flags=allow-oom\n",
+                        "#!lua flags=no-writes,allow-stale\n")
     return [shebang + RELAY.format(draw.pick("call", "pcall")), 0, draw.pick(2, 3), command(draw)]
 
 

@@ -67,18 +67,20 @@ def srandmember(draw):
     return [key(draw), draw.maybe(draw.integer(), probability=0.8)]
 
 
+def popped(reply):
+    return {reply} if isinstance(reply, bytes) else set(elements(reply) or ())
+
+
 def pop_the_same(pair, words):
-    """Pops from a copy on the oracle, to see the reply's shape, then removes what Shoal chose."""
-    ours = pair.ours(*words)
-    popped = [ours] if isinstance(ours, bytes) else elements(ours)
-    if not popped:
-        pair.check(words, ours, pair.theirs(*words))
-        return
-    pair.theirs("COPY", words[1], "copy")
-    pair.check(words, ours, pair.theirs("SPOP", "copy", *words[2:]), same_shape)
-    pair.theirs("DEL", "copy")
-    removal = [b"SREM", words[1], *popped]
-    pair.check(removal, len(popped), pair.theirs(*removal))
+    """Each server pops, and must then be able to remove what only the other chose."""
+    ours, theirs = pair.ours(*words), pair.theirs(*words)
+    pair.check(words, ours, theirs,
+               lambda *replies: same_shape(*replies) and len(popped(ours)) == len(popped(theirs)))
+    if popped(ours) != popped(theirs):
+        removal = [b"SREM", words[1], *sorted(popped(ours) | popped(theirs))]
+        expected = len(popped(ours) - popped(theirs))
+        for server in pair.ours, pair.theirs:
+            pair.check(removal, server(*removal), expected)
 
 
 @family.command("SPOP", run=pop_the_same)

@@ -66,7 +66,7 @@ def order_is_open(oracle, key, options):
         return kind == "set" and b"STORE" not in options
     if b"ALPHA" not in options or (kind == "list" and not (patterns and b"LIMIT" in options)):
         return False
-    weights = oracle("SORT_RO", key, "BY", "nosort", "GET", patterns[-1] if patterns else "#")
+    weights = oracle("SORT_RO", key, "BY", "nosort", *(["GET", patterns[-1]] if patterns else []))
     if isinstance(weights, Error):
         return False
     compared = {w.partition(b"\0")[0] if isinstance(w, bytes) else None for w in weights}
@@ -85,7 +85,7 @@ def run(pair, words):
         compare = same_length if b"LIMIT" in options else unordered
     # Once Redis has met a number out of range, SORT refuses all numbers until another command
     # has read a good one.
-    pair.theirs("ZADD", "no such key", "XX", "1.5", "member")
+    pair.theirs("ZUNION", 1, "no such key", "WEIGHTS", "1.5")
     pair.check(words, pair.ours(*words), pair.theirs(*words), compare)
 
 

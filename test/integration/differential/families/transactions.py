@@ -7,6 +7,8 @@ import functools
 
 from differential.draw import ALL_KEYS, Draw, flatten
 from differential.family import Family, load_family
+from differential.modes import KEYS_ARE_SOUGHT
+from tools.resp import NULL, NULL_ARRAY, Error
 
 family = Family()
 
@@ -27,10 +29,13 @@ def borrow(draw, pair, most):
     for _ in range(draw.randint(0, most)):
         generator = draw.choice(generators(draw.choice(BORROWED)))
         arguments = flatten(generator.arguments(draw))
-        if generator.damage and draw.chance(0.05):
+        # Were it refused for its keys by one server only, the other's transaction would still run.
+        is_fragile = pair.judges_keys() and KEYS_ARE_SOUGHT.fullmatch(generator.name[0])
+        if generator.damage and draw.chance(0.05) and not is_fragile:
             arguments = draw.damaged(arguments)
         words = generator.name + arguments
-        if not (generator.avoid and generator.avoid(words)) and words[0] not in pair.differences:
+        if not (generator.avoid and generator.avoid(words) or pair.avoids(words)
+                or words[0] in pair.differences):
             steps.append((generator, words))
     return steps
 
@@ -47,6 +52,13 @@ def check(pair, steps, replies):
 
 def own(*words):
     return None, flatten(words)
+
+
+def fails_for_two_reasons(ours, theirs):
+    """It spans slots, and is also spoiled or has a tripped watch. See docs/compatibility.md."""
+    codes = [reply.text.split()[0] if isinstance(reply, Error) else reply
+             for reply in (ours, theirs)]
+    return codes in (["EXECABORT", "CROSSSLOT"], ["CROSSSLOT", NULL], ["CROSSSLOT", NULL_ARRAY])
 
 
 def transaction(pair, words):
@@ -69,7 +81,7 @@ def transaction(pair, words):
     queued = [step for step, (reply, _) in zip(steps, replies) if reply == "QUEUED"]
     if isinstance(ours, list) and isinstance(theirs, list) and len(ours) == len(theirs):
         check(pair, queued, zip(ours, theirs))
-    else:
+    elif not (pair.in_cluster and fails_for_two_reasons(ours, theirs)):
         pair.check(ending[1], ours, theirs)
 
 
