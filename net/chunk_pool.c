@@ -23,6 +23,7 @@ enum {
     STRIDE = CHUNK_SIZE + MEMORY_LINE,
     HEADERS_SIZE = CHUNK_POOL_SIZE * sizeof(struct pooled_chunk),
     MAPPING_SIZE = HEADERS_SIZE + CHUNK_POOL_SIZE * STRIDE,
+    TRIMMED_AT_ONCE = 64,
 };
 
 bool chunk_pool_init(struct chunk_pool *pool) {
@@ -64,6 +65,18 @@ struct chunk *chunk_pool_take(struct chunk_pool *pool) {
     ASAN_UNPOISON_MEMORY_REGION(pooled->chunk.data, CHUNK_SIZE);
     pooled->chunk.references = 1;
     return &pooled->chunk;
+}
+
+/* Neighbours share a page, so they go in runs. */
+bool chunk_pool_trim(struct chunk_pool *pool, unsigned *cursor) {
+    unsigned end = *cursor + TRIMMED_AT_ONCE;
+    if (end > pool->ever_used) end = pool->ever_used;
+    for (unsigned first = *cursor, next; first < end; first = next + 1) {
+        for (next = first; next < end && pool->chunks[next].chunk.references == 0;) next++;
+        memory_discard(pool->chunks[first].chunk.data, (size_t)(next - first) * STRIDE);
+    }
+    *cursor = end;
+    return end < pool->ever_used;
 }
 
 unsigned chunk_pool_number(const struct chunk_pool *pool, const struct chunk *chunk) {

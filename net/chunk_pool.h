@@ -21,6 +21,10 @@ void chunk_pool_free(struct chunk_pool *pool);
 /* Takes an available chunk, with one reference. */
 struct chunk *chunk_pool_take(struct chunk_pool *pool);
 
+/* Returns the memory of the next few available chunks to the system. `*cursor` starts at 0. Returns
+ * whether there are more. */
+bool chunk_pool_trim(struct chunk_pool *pool, unsigned *cursor);
+
 /* The numbers by which the kernel knows chunks. */
 unsigned chunk_pool_number(const struct chunk_pool *pool, const struct chunk *chunk);
 struct chunk *chunk_pool_find(const struct chunk_pool *pool, unsigned number);

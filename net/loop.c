@@ -171,6 +171,11 @@ void loop_flush(struct loop *loop) {
     connections_flush(loop);
 }
 
+bool loop_trim(struct loop *loop, unsigned *cursor) {
+    output_pool_free(&loop->blocks);
+    return chunk_pool_trim(&loop->chunks, cursor);
+}
+
 void loop_wake(struct loop *loop) {
     CHECK(eventfd_write(loop->wake_descriptor, 1) == 0);
 }

@@ -1,14 +1,27 @@
-/* When a shard returns empty pages to the system: after a delay, at once while they take the
- * process well beyond `maxmemory`, and for MEMORY PURGE. The slices of defrag.h do the work. Only
- * the shard's holder. */
+/* When free memory goes back to the system.
+ *
+ * A shard returns empty pages after a delay, at once while they take the process well beyond
+ * `maxmemory`, and for MEMORY PURGE. The slices of defrag.h do that work, with the shard held.
+ *
+ * Only for MEMORY PURGE, each reactor also returns the buffers that it keeps for reuse. */
 #pragma once
 
 #include "core/base/memory.h"
 
+struct loop;
+struct origin;
+
 /* A shard's own. Zeroed, it has nothing planned. */
 struct purge {
-    int64_t time;     /* when it is to begin, or 0 */
-    bool is_thorough; /* malloc is to return its free memory too */
+    int64_t time; /* when it is to begin, or 0 */
+};
+
+/* A reactor's own, which MEMORY PURGE sets while that is held. Zeroed, it has nothing to do. */
+struct reactor_purge {
+    enum { PURGE_OVER, PURGE_ASKED, PURGE_FREEING, PURGE_WAITING, PURGE_SCRUBBING } stage;
+    uint64_t last_batch; /* of those that were under way as it began */
+    unsigned cursor;     /* for loop_trim */
+    struct memory_scrub scrub;
 };
 
 /* The least waste that is worth work under `limit`, which is `maxmemory` or 0. */
@@ -26,3 +39,7 @@ static inline bool purge_is_due(const struct purge *purge, int64_t now) {
 
 /* Returns one page. If none is left, it ends the purge and returns false. */
 bool purge_step(struct purge *purge);
+
+/* A slice of a reactor's purge: on its thread, at the end of a turn that is not inside a script.
+ * Returns whether it needs another turn at once. If it waits for anything else, it is woken. */
+bool purge_reactor(struct origin *origin, struct loop *loop);

@@ -6,6 +6,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
+#include <unistd.h>
 
 #include "core/base/slab.h"
 
@@ -13,10 +15,12 @@
 #include <mimalloc.h>
 #define FITTING_SIZE mi_good_size
 #define COLLECT() mi_collect(true)
+#define KEEPS_GAPS true
 #define MALLOC "mimalloc"
 #else
 #define FITTING_SIZE(size) (size)
 #define COLLECT() (void)malloc_trim(0)
+#define KEEPS_GAPS false
 #define MALLOC "libc"
 #endif
 
@@ -64,7 +68,7 @@ __attribute__((noinline)) static void free_other(void *block) {
     add_to(&others.taken, -held);
     if (add_to(&others.freed, held) > KEPT && HAS_SLABS) {
         add_to(&others.freed, -held);
-        if (held < UNMAPPED) page_discard(block, (size_t)held);
+        if (held < UNMAPPED) memory_discard(block, (size_t)held);
     }
     free(block);
 }
@@ -208,6 +212,36 @@ bool memory_release_page(void) {
     return page_wipe_idle();
 }
 
-void memory_release_uncounted(void) {
+static void take_gaps(struct memory_scrub *scrub, size_t size, unsigned count) {
+    for (void **block; count > 0 && (block = malloc(size)); count--) {
+        *block = scrub->blocks;
+        scrub->blocks = block;
+    }
+}
+
+/* Collecting is not enough: mimalloc 2.0 returns the gaps between live blocks only when it next
+ * allocates near them, which an idle thread never does. So the gaps are taken as blocks and
+ * discarded. Large ones come first, because freeing a block makes its first page resident again. */
+void memory_begin_scrub(struct memory_scrub *scrub) {
+    enum { LARGE = 2 * 1024 * 1024, SMALL = 256 * 1024 };
     COLLECT();
+    if (!KEEPS_GAPS) return;
+    take_gaps(scrub, LARGE, 32);
+    take_gaps(scrub, SMALL, 64);
+}
+
+bool memory_scrub_step(struct memory_scrub *scrub) {
+    void **block = scrub->blocks;
+    if (!block) return false;
+    scrub->blocks = *block;
+    memory_discard(block, malloc_usable_size(block));
+    free(block);
+    if (!scrub->blocks) COLLECT();
+    return true;
+}
+
+void memory_discard(void *start, size_t size) {
+    size_t grain = (size_t)sysconf(_SC_PAGESIZE), before = -(uintptr_t)start % grain;
+    if (size > before)
+        (void)madvise((char *)start + before, (size - before) / grain * grain, MADV_DONTNEED);
 }

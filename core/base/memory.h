@@ -81,5 +81,14 @@ void memory_flush(void);
 /* Returns one empty page to the system, or false if none is resident. */
 bool memory_release_page(void);
 
-/* Has malloc return what it can of the calling thread's free memory. */
-void memory_release_uncounted(void);
+/* Has malloc return what it can of one thread's free memory. That thread begins, and then steps
+ * until there was nothing to do. Zeroed, a scrub is over. */
+struct memory_scrub {
+    void *blocks; /* chained through their first bytes */
+};
+void memory_begin_scrub(struct memory_scrub *scrub);
+bool memory_scrub_step(struct memory_scrub *scrub);
+
+/* Returns to the system those of its pages that lie wholly within these bytes. They stay usable,
+ * but lose their contents. */
+void memory_discard(void *start, size_t size);

@@ -114,9 +114,3 @@ bool page_wipe_idle(void) {
     page_give_back(page, kind);
     return true;
 }
-
-void page_discard(void *start, size_t size) {
-    size_t grain = (size_t)sysconf(_SC_PAGESIZE), before = -(uintptr_t)start % grain;
-    if (size > before)
-        (void)madvise((char *)start + before, (size - before) / grain * grain, MADV_DONTNEED);
-}

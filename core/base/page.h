@@ -63,6 +63,3 @@ size_t page_idle_bytes(void);
 
 /* Wipes the page that has been longest in a pool. Returns false if all are wiped. */
 bool page_wipe_idle(void);
-
-/* Returns to the system those of its pages that lie wholly within these bytes. */
-void page_discard(void *start, size_t size);

@@ -284,6 +284,30 @@ def test_memory_purge_returns_even_the_pages_that_are_kept_for_reuse(start_serve
 
 
 @pytest.mark.concurrent
+def test_memory_purge_has_every_reactor_return_its_buffers(start_server, backend):
+    server = start_server(shards=4, backend=backend)
+    clients = [server.client() for _ in range(8)]  # the reactors get them in turn
+    value = b"v" * 3000
+    for_each_number(clients[0], b"SET k%d " + value, range(100))
+
+    def resident():
+        """Without code, whose share changes as other servers come and go."""
+        status = Path(f"/proc/{server.process.pid}/status").read_text()
+        return int(status.split("RssAnon:")[1].split()[0]) * 1024
+
+    bound = resident() + 7 * MIB  # less than any one reactor keeps
+    for _ in range(2):
+        for client in clients:
+            assert client("MGET", *[f"k{n % 100}" for n in range(120)]) == [value] * 120
+            assert client("ECHO", value * 800) == value * 800
+        assert resident() > bound
+        assert clients[0].pipeline([["MEMORY", "PURGE"]] * 2) == ["OK"] * 2
+        if not sanitized():
+            wait_until(lambda: resident() < bound)  # with no command to help
+            assert_sleeps(server)
+
+
+@pytest.mark.concurrent
 @pytest.mark.parametrize("shards, tag", [(1, b""), (4, b""), (4, b"{tag}")])
 def test_pages_stay_near_maxmemory_when_values_change_size(start_server, shards, tag):
     limit = (8 if sanitized() else 32) * MIB

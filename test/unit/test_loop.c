@@ -246,6 +246,42 @@ LOOP_TEST(a_long_queue_returns_its_memory_to_the_system) {
     cr_expect(mincore(last_block, 1, &resident) < 0 && errno == ENOMEM);
 }
 
+static bool is_resident(const char *address) {
+    unsigned char state;
+    size_t within = (uintptr_t)address % (size_t)sysconf(_SC_PAGESIZE);
+    cr_assert_eq(mincore((char *)address - within, 1, &state), 0);
+    return state & 1;
+}
+
+LOOP_TEST(trimming_returns_spare_buffers_and_leaves_those_in_use) {
+    enum { TOTAL = 8 * MEGABYTE };
+    struct peer *peer = unix_peer(MEGABYTE);
+    peer->echoes = peer->holds_chunks = true;
+    DRIVE(client_send(peer, TOTAL) && peer->received == TOTAL);
+    DRIVE(client_receive(peer, TOTAL) && !peer->connection->output.first);
+    struct chunk **chunks = (void *)held_chunks.data;
+    size_t count = held_chunks.length / sizeof(void *), returned = 0;
+    for (size_t i = 0; i < count; i++)
+        if (i % 100) chunk_release(chunks[i]);
+    cr_assert_gt(loop->blocks.count, 0);
+
+    for (unsigned cursor = 0; loop_trim(loop, &cursor);) {
+    }
+    cr_expect_eq(loop->blocks.count, 0);
+    for (size_t i = 0, offset = 0; i < count; offset += chunks[i++]->length) {
+        if (i % 100) {
+            returned += !is_resident(chunks[i]->data);
+            continue;
+        }
+        cr_expect(!memcmp(chunks[i]->data, pattern + offset % PERIOD, chunks[i]->length));
+        chunk_release(chunks[i]);
+    }
+    buffer_free(&held_chunks);
+    cr_expect_gt(returned, count * 3 / 4);
+    peer->holds_chunks = false;
+    DRIVE(client_send(peer, 2 * TOTAL) && client_receive(peer, 2 * TOTAL));
+}
+
 PLAIN_AND_SECURE_TEST(large_messages_are_shared_and_keep_their_place_among_other_output) {
     static const size_t lengths[] = {
         OUTPUT_BLOCK_SIZE - 1, OUTPUT_BLOCK_SIZE, 7, 5 * MEGABYTE + 1, 100000, 300};
