@@ -53,6 +53,10 @@ void loop_dispatch(struct loop *loop);
 /* Sends, or prepares to send, what was written to connections since the last flush. */
 void loop_flush(struct loop *loop);
 
+/* Gives up a slice of the buffers that the loop keeps for reuse, but not the chunks that are on
+ * offer to io_uring. `*cursor` starts at 0. Returns whether there are more. */
+bool loop_trim(struct loop *loop, unsigned *cursor);
+
 /* Ends the current loop_wait, or else the next. Any thread. */
 void loop_wake(struct loop *loop);
 

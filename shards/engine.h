@@ -113,6 +113,7 @@ struct engine {
     bool is_slot_in_doubt[SLOT_VALUES];
 
     struct access access;
+    atomic_uint freeing_reactors; /* see purge.c */
 
     /* Each has its own lock. */
     _Alignas(MEMORY_LINE) struct slowlog slowlog;

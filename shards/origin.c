@@ -39,15 +39,19 @@ bool origin_is_drained(const struct origin *origin) {
     return link_is_alone(&origin->sessions) && origin->delivered == origin->published;
 }
 
-void origin_free(struct origin *origin) {
-    CHECK(origin_is_drained(origin));
-    for (unsigned i = 0; i < origin->spare_count; i++)
-        batch_free(origin->spares[i], origin->engine->shard_count);
-    if (origin->open) batch_free(origin->open, origin->engine->shard_count);
-    session_free(origin->own_session);
+void origin_free_spares(struct origin *origin) {
+    while (origin->spare_count)
+        batch_free(origin->spares[--origin->spare_count], origin->engine->shard_count);
     buffer_free(&origin->scratch);
     buffer_free(&origin->reply);
     arena_free(&origin->spare_arena);
+}
+
+void origin_free(struct origin *origin) {
+    CHECK(origin_is_drained(origin));
+    origin_free_spares(origin);
+    if (origin->open) batch_free(origin->open, origin->engine->shard_count);
+    session_free(origin->own_session);
     hot_keys_reset(&origin->hot_keys);
 }
 

@@ -74,6 +74,7 @@ struct origin {
     unsigned interested[INTEREST_KINDS]; /* how many sessions have each */
     int64_t next_sweep;                  /* 0 if none is planned */
     bool has_slow_readers;
+    struct reactor_purge purge;
 
     /* The host sets the first while it could not take a turn from inside a script. */
     bool is_dispatching, is_inside_script;
@@ -96,6 +97,9 @@ struct origin {
 
 void origin_init(struct origin *origin, struct engine *engine, unsigned index, uint64_t seed);
 void origin_free(struct origin *origin);
+
+/* Between two turns: frees the batches and buffers that it keeps for reuse. */
+void origin_free_spares(struct origin *origin);
 
 void origin_begin_turn(struct origin *origin);
 

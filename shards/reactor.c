@@ -163,6 +163,8 @@ static void serve(struct reactor *reactor) {
         enter_turn(reactor);
         stall_begin_turn(group->detector, reactor->origin);
         timeout = take_turn(reactor, phase == PHASE_DRAINING);
+        if (UNLIKELY(reactor->origin->purge.stage) && purge_reactor(reactor->origin, reactor->loop))
+            timeout = 0;
         stall_end_turn(reactor->origin);
         bool is_drained = phase == PHASE_DRAINING && origin_is_drained(reactor->origin);
         pthread_mutex_unlock(&reactor->turn);
