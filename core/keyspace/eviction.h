@@ -12,7 +12,7 @@
 uint64_t eviction_survey(struct keyspace *keyspace, int64_t now);
 
 /* Both are for the candidate of a survey that returned a score, with no change to the keys since.
- */
+ * The first is for simulations, which count the room that an eviction makes by the value alone. */
 const struct entry *eviction_candidate(const struct keyspace *keyspace);
 void eviction_evict(struct keyspace *keyspace);
 
