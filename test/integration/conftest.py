@@ -98,6 +98,8 @@ def server(shared_servers, tmp_path_factory):
     flushed = False
     try:
         with Client(shared.port) as client:
+            # Or the next test could find a closed client still blocked, subscribed or writing.
+            client.must("CLIENT", "KILL", "SKIPME", "yes")
             flushed = client.must("FLUSHALL") == "OK"
     finally:
         if not (flushed and shared.healthy()):
