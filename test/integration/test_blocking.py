@@ -39,7 +39,6 @@ def prepare(client, command, timeout):
 @pytest.fixture
 def blocked(server, client):
     """blocked("BLPOP key 0") gives a new client that waits in this command."""
-    wait_until(lambda: statistic(client, "blocked_clients") == 0)  # of earlier tests
     return lambda command: block(client, server.client(), *command.split())
 
 
@@ -167,11 +166,13 @@ def test_nothing_is_taken_for_a_client_that_has_left(client, blocked, leaving):
 
 
 def test_a_blocked_client_is_not_idle_and_does_not_hold_up_a_shutdown(start_server):
-    server = start_server("--timeout", 1, shards=4)
-    idler, waiter = server.client(), server.client()
+    server = start_server(shards=4)
+    observer, idler, waiter = server.client(protocol=3), server.client(), server.client()
+    observer.must("SUBSCRIBE", "channel")  # so that it is not idle itself
     block(idler, waiter, "BLPOP", *KEYS, 0)
+    observer.must("CONFIG", "SET", "timeout", 1)
     idler.read_to_end()
-    assert statistic(server.client(), "blocked_clients") == 1
+    assert statistic(observer, "blocked_clients") == 1
 
 
 @pytest.mark.concurrent
@@ -224,6 +225,7 @@ def test_racing_pushes_timeouts_and_disconnects_lose_and_repeat_nothing(racing_s
         """What is moved for a client just as it leaves can still be counted."""
         while not is_pushed.is_set():
             leaver = server.client()
+            leaver.must("PING")  # from now on it counts as connected
             leaver.send(["BLMOVE", choices.choice(keys), "moved", "LEFT", "LEFT", 0])
             time.sleep(choices.choice([0, 0.001, 0.002]))
             leaver.close()

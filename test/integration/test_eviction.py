@@ -30,9 +30,10 @@ def test_writes_go_on_and_the_budget_is_both_kept_and_used(cache, policy):
     cache = cache(policy)
     cache.store("key", 4 * FITTING, "EX 3600")
     cache.settle()
-    held = cache.client("DBSIZE")
+    info = cache.client.info()  # both counts at one moment
+    held = int(info["db0"].split(",")[0].removeprefix("keys="))
     assert held >= FITTING * 0.9
-    assert held + statistic(cache.client, "evicted_keys") == 4 * FITTING
+    assert held + int(info["evicted_keys"]) == 4 * FITTING
     assert statistic(cache.client, "used_memory_peak") < cache.limit + ROOM // 4
 
 

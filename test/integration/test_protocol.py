@@ -161,4 +161,5 @@ def test_redis_py_works(server):
     assert batch.execute() == [True, 2, True]
     assert sorted(library.scan_iter()) == [b"a", b"b"]
     assert library.info()["db3"]["expires"] == 1
+    wait_until(lambda: library.info()["connected_clients"] == 1)  # the start's probe has left
     assert [entry["name"] for entry in library.client_list()] == ["app"]

@@ -10,7 +10,6 @@ import pytest
 
 from certificates import KEY_PASSWORD, SecureClient, with_tls
 from support import in_namespaces, in_parallel, run_shoal
-from tools.process import reserve_port
 from tools.resp import Client, Error
 
 OLD, NEW = ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3
@@ -19,13 +18,6 @@ OLD, NEW = ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3
 @pytest.fixture
 def start(start_server, certificates):
     return lambda *options, **keywords: with_tls(start_server, certificates, *options, **keywords)
-
-
-@pytest.fixture
-def spare_port():
-    port, reservation = reserve_port()
-    with reservation:
-        yield port
 
 
 def s_client(server, certificates, *options):
@@ -202,7 +194,7 @@ def test_a_bad_setting_is_named_and_changes_nothing(start, certificates, tmp_pat
     (["--port", 1, "--tls-port", 1], "'port' and 'tls-port' must differ"),
 ])
 def test_a_bad_setting_stops_the_start(certificates, spare_port, tmp_path, options, cause):
-    result = run_shoal("--bind", "127.0.0.1", "--port", 0, "--tls-port", spare_port,
+    result = run_shoal("--bind", "127.0.0.1", "--port", 0, "--tls-port", spare_port(),
                        *certificates.options(), *options, cwd=tmp_path)
     assert result.returncode == 1 and f"Cannot start: {cause}" in result.stdout
 
@@ -225,15 +217,15 @@ def test_key_passwords_open_keys_and_are_never_shown(start, certificates):
 
 def test_tls_is_turned_on_moved_and_turned_off(start, certificates, backend, spare_port):
     server = start("--tls-port", 0, "--tls-cert-file", "", backend=backend)
-    admin = server.client()
-    assert "tls-cert-file is not set" in admin("CONFIG", "SET", "tls-port", spare_port).text
+    admin, other = server.client(), spare_port()
+    assert "tls-cert-file is not set" in admin("CONFIG", "SET", "tls-port", other).text
     admin.must("CONFIG", "SET", "tls-cert-file", certificates / "server.crt")
-    admin.must("CONFIG", "SET", "tls-port", spare_port)
-    first = server.secure(port=spare_port)
-    admin.must("CONFIG", "SET", "port", spare_port, "tls-port", server.port)
+    admin.must("CONFIG", "SET", "tls-port", other)
+    first = server.secure(port=other)
+    admin.must("CONFIG", "SET", "port", other, "tls-port", server.port)
     assert server.secure(port=server.port)("PING") == "PONG"
-    assert server.client(address=spare_port)("PING") == "PONG"
-    assert admin.info()["listener0"] == f"name=tcp,bind=127.0.0.1,port={spare_port}"
+    assert server.client(address=other)("PING") == "PONG"
+    assert admin.info()["listener0"] == f"name=tcp,bind=127.0.0.1,port={other}"
     admin.must("CONFIG", "SET", "tls-port", 0)
     with pytest.raises(ConnectionRefusedError):
         Client(server.port)
