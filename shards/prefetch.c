@@ -1,7 +1,7 @@
-/* A lookup is a chain of misses: the home bucket, perhaps those that it spills to, the entry, and
- * for a collection its own structures. Each step takes a few keys one link further, and reads only
- * what an earlier step has asked for. Jobs run between the steps and may free anything, so a step
- * keeps no addresses for the next. */
+/* A lookup is a chain of misses: the segment, the home bucket, perhaps those that it spills to, the
+ * entry, and for a collection its own structures. Each step takes a few keys one link further, and
+ * reads only what an earlier step has asked for. Jobs run between the steps and may free anything,
+ * so a step keeps no addresses for the next. */
 #include "shards/prefetch.h"
 
 #include "core/keyspace/keyspace.h"
@@ -67,13 +67,22 @@ static inline struct job_key *keys_until(const struct prefetcher *prefetcher, si
     return (struct job_key *)prefetcher->part->keys.data + (count < total ? count : total);
 }
 
-static inline void begin_keys(struct prefetcher *prefetcher, size_t count, struct wishes *wishes) {
-    struct job_key *key = keys_until(prefetcher, prefetcher->begun);
-    prefetcher->begun += count;
-    for (const struct job_key *end = keys_until(prefetcher, prefetcher->begun); key < end; key++) {
+static inline void hash_keys(struct prefetcher *prefetcher, size_t count, struct wishes *wishes) {
+    struct job_key *key = keys_until(prefetcher, prefetcher->hashed);
+    prefetcher->hashed += count;
+    for (const struct job_key *end = keys_until(prefetcher, prefetcher->hashed); key < end; key++) {
         key->hash = hash_of(prefetcher, key);
-        wishes_add(wishes, table_home(table_of(prefetcher, key), key->hash));
+        wishes_add(wishes, table_signpost(table_of(prefetcher, key), key->hash));
     }
+}
+
+/* Asks for the buckets of the keys that are hashed, and hashes the next. */
+static inline void begin_keys(struct prefetcher *prefetcher, struct wishes *wishes) {
+    const struct job_key *key = keys_until(prefetcher, prefetcher->begun);
+    prefetcher->begun = prefetcher->hashed;
+    for (const struct job_key *end = keys_until(prefetcher, prefetcher->begun); key < end; key++)
+        wishes_add(wishes, table_home(table_of(prefetcher, key), key->hash));
+    hash_keys(prefetcher, PREFETCH_GROUP, wishes);
     wishes_grant(wishes);
 }
 
@@ -81,14 +90,16 @@ void prefetch_start(struct prefetcher *prefetcher, const struct engine *engine,
                     const struct part *part) {
     prefetcher->keyspaces = engine->keyspaces;
     prefetcher->part = part;
-    prefetcher->begun = prefetcher->followed_count = 0;
+    prefetcher->hashed = prefetcher->begun = prefetcher->followed_count = 0;
     prefetcher->lead = (size_t)(part->has_prefetch_hooks ? 5 : 2) * PREFETCH_GROUP;
     /* A single key has nothing to overlap with. */
     prefetcher->looked_up = part_key_count(part) > 1 ? 0 : SIZE_MAX;
     if (prefetcher->looked_up) return;
     struct wishes wishes;
     wishes.count = 0;
-    begin_keys(prefetcher, PREFETCH_FIRST_GROUP, &wishes);
+    hash_keys(prefetcher, PREFETCH_FIRST_GROUP, &wishes);
+    wishes_grant(&wishes);
+    begin_keys(prefetcher, &wishes);
 }
 
 void prefetch_advance(struct prefetcher *prefetcher) {
@@ -105,5 +116,5 @@ void prefetch_advance(struct prefetcher *prefetcher) {
         else
             load_entry(prefetcher, key, entry, &wishes);
     }
-    begin_keys(prefetcher, PREFETCH_GROUP, &wishes);
+    begin_keys(prefetcher, &wishes);
 }

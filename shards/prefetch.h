@@ -15,7 +15,7 @@ struct prefetcher {
     struct keyspace *const *keyspaces;
     const struct part *part;
     /* Counts of the part's keys, which run on past its end. */
-    size_t begun, looked_up;
+    size_t hashed, begun, looked_up;
     size_t lead; /* how far `looked_up` must be ahead of the job that runs */
     /* Those that need more steps. */
     size_t followed_count;

@@ -121,6 +121,12 @@ table_find(const struct table *table, uint64_t hash, struct bytes key,
     return NULL;
 }
 
+/* What table_home reads to find the bucket. In a large table even that is seldom in the cache. */
+static inline const void *table_signpost(const struct table *table, uint64_t hash) {
+    if (table->directory) return table_segment(table, table_position(table, hash));
+    return table->parts ? &table->parts->runs[parts_index(table->parts, hash)] : NULL;
+}
+
 /* The bucket at which a lookup starts; NULL in an empty table. */
 static inline const struct bucket *table_home(const struct table *table, uint64_t hash) {
     struct table_probe probe = table_probe(table, hash);
