@@ -93,7 +93,8 @@ struct queued_keys {
 
 static void record_queued(struct key_visitor *visitor, size_t index, unsigned use) {
     const struct queued_keys *keys = (const struct queued_keys *)visitor;
-    if (!(use & KEY_IS_CHANNEL)) record(keys->origin, keys->database, keys->argv[index]);
+    (void)use;
+    record(keys->origin, keys->database, keys->argv[index]);
 }
 
 /* A part does not list the keys of transactions. */

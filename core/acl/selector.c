@@ -347,7 +347,7 @@ struct key_judge {
 
 static void judge_key(struct key_visitor *visitor, size_t index, unsigned use) {
     struct key_judge *judge = (struct key_judge *)visitor;
-    if (!judge->denied && !(use & KEY_IS_CHANNEL) &&
+    if (!judge->denied &&
         !has_key(judge->selector, judge->argv[index], judge->actual_use ? judge->actual_use : use))
         judge->denied = index;
 }

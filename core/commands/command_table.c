@@ -86,7 +86,7 @@ static const char *subcommand_name(const struct command *command) {
     return bar ? bar + 1 : NULL;
 }
 
-const struct command *command_find_subcommand(const struct command *command, struct bytes name) {
+static const struct command *find_subcommand(const struct command *command, struct bytes name) {
     for (size_t i = 0; i < command->subcommand_count; i++)
         if (bytes_is(name, subcommand_name(&command->subcommands[i])))
             return &command->subcommands[i];
@@ -97,7 +97,7 @@ const struct command *command_table_match(const struct command_table *table,
                                           const struct bytes *argv, size_t argc) {
     const struct command *command = command_table_find(table, argv[0]);
     if (UNLIKELY(command && command->subcommand_count && argc > 1))
-        return command_find_subcommand(command, argv[1]);
+        return find_subcommand(command, argv[1]);
     return command;
 }
 

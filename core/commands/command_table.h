@@ -36,7 +36,6 @@ const struct command *command_table_row(const struct command_table *table, size_
 
 /* In any letter case. NULL if there is none. */
 const struct command *command_table_find(const struct command_table *table, struct bytes name);
-const struct command *command_find_subcommand(const struct command *command, struct bytes name);
 /* "get" or "object|freq". */
 const struct command *command_table_find_row(const struct command_table *table, struct bytes name);
 /* The same by the name in the row, even if the command is renamed or removed. */

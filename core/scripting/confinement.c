@@ -244,7 +244,7 @@ static int read_nodes(struct bytes code, struct buffer *list) {
 
 enum confinement confinement_of(struct bytes code, const struct command_table *commands) {
     struct buffer nodes = {0};
-    int end = read_nodes(tokens_skip_mark(code), &nodes);
+    int end = read_nodes(bytes_without_order_mark(code), &nodes);
     struct source source = {(const struct node *)nodes.data, end, commands};
     enum confinement verdict = end > 0 ? CONFINEMENT_WITH_ARGV : CONFINEMENT_NONE;
     for (int at = MARGIN; verdict != CONFINEMENT_NONE && at < end; at++) {

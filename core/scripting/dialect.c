@@ -56,7 +56,7 @@ void dialect_translate(struct bytes source, bool gives_one_value, struct buffer 
     int64_t depth_in_function = 0;
     /* After a space, LuaJIT looks for neither bytecode nor a "#" line. */
     buffer_append(output, BYTES(" "));
-    for (struct bytes rest = tokens_skip_mark(source); rest.length;) {
+    for (struct bytes rest = bytes_without_order_mark(source); rest.length;) {
         const char *start = rest.data;
         struct token token = tokens_next(&rest);
         buffer_append(output, (struct bytes){start, (size_t)(token.text.data - start)});

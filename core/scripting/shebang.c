@@ -31,7 +31,7 @@ enum first_line { LINE_ABSENT, LINE_UNENDED, LINE_MISQUOTED, LINE_SPLIT };
 
 static enum first_line split_line(struct bytes source, struct arena *arena, struct words *words,
                                   struct shebang *shebang) {
-    struct bytes text = tokens_skip_mark(source);
+    struct bytes text = bytes_without_order_mark(source);
     if (!bytes_starts_with(text, BYTES("#!"))) return LINE_ABSENT;
     const char *end = memchr(text.data, '\n', text.length);
     if (!end) return LINE_UNENDED;

@@ -1,10 +1,5 @@
 #include "core/scripting/tokens.h"
 
-struct bytes tokens_skip_mark(struct bytes source) {
-    if (!bytes_starts_with(source, BYTES("\xef\xbb\xbf"))) return source;
-    return (struct bytes){source.data + 3, source.length - 3};
-}
-
 static char byte_at(struct bytes text, size_t index) {
     return (char)(index < text.length ? text.data[index] : '\0');
 }

@@ -18,9 +18,6 @@ struct token {
     struct bytes text;
 };
 
-/* Without a leading byte-order mark. */
-struct bytes tokens_skip_mark(struct bytes source);
-
 /* Takes the next token, and the space and comments before it, from the front of `rest`. */
 struct token tokens_next(struct bytes *rest);
 
