@@ -313,7 +313,7 @@ const struct command *command_table_find_row(const struct command_table *table, 
     size_t length = (size_t)(bar - name.data);
     const struct command *parent = command_table_find(table, (struct bytes){name.data, length});
     if (!parent) return NULL;
-    return command_find_subcommand(parent, (struct bytes){bar + 1, name.length - length - 1});
+    return find_subcommand(parent, (struct bytes){bar + 1, name.length - length - 1});
 }
 
 const struct command *command_table_find_original(const struct command_table *table,
