@@ -10,8 +10,8 @@ from soak.servers import Fault, expect
 from soak.workloads import ACCOUNTS, LISTS, SORTED, STREAM, check_total
 
 MEGABYTE = 1 << 20
-# What may stay above the start. Resident memory includes the backlog and each reactor's spare
-# buffers, which level off at about 45 MB in all.
+# What may stay above the start. Resident memory includes what MEMORY PURGE leaves, such as the
+# backlog, scripts' heaps and the receive buffers that are on offer to io_uring.
 ALLOWANCES = {"descriptors": 0, "clients": 0, "used_memory": MEGABYTE // 4,
               "resident": 64 * MEGABYTE}
 

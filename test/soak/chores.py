@@ -77,6 +77,14 @@ class Chores(Workload):
     def pause_clients(self):
         self.client.must("CLIENT", "PAUSE", 30, self.draw.pick("WRITE", "ALL"))
 
+    def purge(self):
+        """A buffer that is given up while it is in use would garble a request or a reply."""
+        for server in [self.servers.master, self.servers.replica]:
+            with server.client() as client:
+                reply = client("MEMORY", "PURGE")
+            if isinstance(reply, Error) and not reply.text.startswith("LOADING"):
+                raise ReplyError(reply.text)
+
     def freeze(self):
         """The server wakes to work on all its reactors at once, and to timers that are overdue."""
         process = self.draw.pick(self.servers.master, self.servers.replica).process
@@ -84,4 +92,5 @@ class Chores(Workload):
         time.sleep(0.1)
         process.send_signal(signal.SIGCONT)
 
-    ALL = [configure, save, rewrite, cut_link, resync_fully, reload_scripts, pause_clients, freeze]
+    ALL = [configure, save, rewrite, cut_link, resync_fully, reload_scripts, pause_clients, purge,
+           freeze]
