@@ -29,6 +29,7 @@ from bench.workloads import DATASETS, FLOOR_WORKLOADS, KEYS, SCRIPT, WORKLOADS
 from tools.resp import ReplyError
 
 CATCH_UP_SECONDS = 2
+SNAPSHOT_SECONDS = 15  # of writes, which must outlast the save
 NAMES = {"speed": list(WORKLOADS), "cores": list(WORKLOADS), "memory": list(DATASETS),
          "snapshot": ["snapshot"], "tails": list(tails.SCENES), "scale": scale.NAMES,
          "stock": list(stock.PIPELINES)}
@@ -98,7 +99,7 @@ def snapshot(programs: list[str]) -> Rows:
         with serving(program, shards=2) as server:
             server.fill("SET key:@ *256", 2 * KEYS)
             client, before = server.client(), server.memory()
-            load = server.start_load("SET key:@ *256", 8, 8, 8, 2 * KEYS)
+            load = server.start_load("SET key:@ *256", 8, 8, SNAPSHOT_SECONDS, 2 * KEYS)
             time.sleep(0.3)
             start, peak = time.monotonic(), before
             client.must("BGSAVE")
@@ -106,6 +107,8 @@ def snapshot(programs: list[str]) -> Rows:
                 peak = max(peak, server.memory())
                 time.sleep(0.1)
             rows["save, ms"][program] = (time.monotonic() - start) * 1000
+            if load.poll() is not None:
+                raise RuntimeError(f"{program} was still saving when the writes ended")
             rows["extra memory, %"][program] = 100 * (peak - before) / before
             rows["worst reply, ms"][program] = load_result(load)["max_us"] / 1000
             server.kill()

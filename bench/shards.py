@@ -126,6 +126,8 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=1, help="of each figure (default: 1)")
     arguments = parser.parse_args()
     cpus, check = sorted(os.sched_getaffinity(0)), arguments.check
+    if len(cpus) < 2:
+        parser.error("this needs two CPUs")
     if check is not None and not 1 <= check < len(cpus):
         parser.error(f"--check takes 1 to {len(cpus) - 1} here, as the load needs a CPU too")
 
