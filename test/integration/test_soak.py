@@ -1,7 +1,5 @@
 """A short soak, and proof that it notices each kind of fault."""
 
-import signal
-
 import pytest
 
 from soak.run import Soak
@@ -58,9 +56,10 @@ def test_a_log_that_lacks_writes_is_noticed(soak):
 
 def test_a_hang_is_reported_with_the_threads(soak):
     with pytest.raises(Fault, match=r"(?s)^hang: .*Threads of the master.*reactor"), soak.running():
-        soak.servers.master.process.send_signal(signal.SIGSTOP)
-        soak.servers.deadline = 0.5
-        soak.load(60)
+        with soak.servers.master.client() as client:
+            client.send(["DEBUG", "SLEEP", 100])  # a SIGSTOP would be undone by the chore `freeze`
+            soak.servers.deadline = 0.5
+            soak.load(60)
 
 
 def test_what_an_emptied_server_still_holds_is_a_leak(soak):

@@ -57,7 +57,7 @@ def test_no_comparison_excuses_a_different_error(pair):
 def test_different_contents_fail_with_the_seed_and_the_history(pair, stray):
     words = [b"HSET", b"hash:0", b"f", b"v"]
     pair.check(words, pair.ours(*words), pair.theirs(*words))
-    pair.ours.must(*stray.split())
+    assert not isinstance(pair.ours(*stray.split()), Error)
     history = ".*HSET hash:0 f v  ->  1" if stray.startswith(("HSET", "EXPIRE")) else ""
     with pytest.raises(pytest.fail.Exception, match=f"(?s)seed 5{history}"):
         compare_contents(pair)
