@@ -58,6 +58,8 @@ def test_ciphers_and_suites_and_whose_order_counts(start, certificates):
 
 
 def test_dh_parameters_are_used(start, certificates):
+    if subprocess.run(["openssl", "ciphers", "DHE"], capture_output=True).returncode:
+        pytest.skip("this OpenSSL has no DHE ciphers")
     server = start(*certificates.options("rsa"), "--tls-ciphers", "DHE")
     wishes = ["-tls1_2", "-cipher", "DHE-RSA-AES128-GCM-SHA256"]
     assert "Temp Key: DH, 2048 bits" in s_client(server, certificates, *wishes)
