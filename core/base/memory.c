@@ -19,7 +19,9 @@
 #define MALLOC "mimalloc"
 #else
 #define FITTING_SIZE(size) (size)
-#define COLLECT() (void)malloc_trim(0)
+/* Under a sanitizer libc's own heap is never used, and two threads that trim it would both set it
+ * up, which makes glibc abort as they end. */
+#define COLLECT() (void)(HAS_SLABS && malloc_trim(0))
 #define KEEPS_GAPS false
 #define MALLOC "libc"
 #endif
