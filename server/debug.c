@@ -138,6 +138,12 @@ static void start_reload(struct call *call, struct data_reload reload) {
                     BYTES_SHOWN(call->argv[1], 16));
         return;
     }
+    /* No gate stops a master's stream, so what it wrote between the save and the load would go. */
+    if (execution_of(call)->engine->gate.frozen & FROZEN_AS_REPLICA) {
+        reply_error(call->reply, "ERR DEBUG %.*s is not allowed on a replica",
+                    BYTES_SHOWN(call->argv[1], 16));
+        return;
+    }
     uint64_t number = data_reload(data_of(call), call, reload);
     if (number) call_block(call, &(struct block_request){.mark = number});
 }

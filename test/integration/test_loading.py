@@ -7,7 +7,9 @@ from pathlib import Path
 
 import pytest
 
+from aof_support import await_rewrite
 from rdb_samples import assert_same, contents, fill
+from replicas import PROMPT, follow
 from support import run_shoal, shared_data, statistic, wait_until
 from tools.resp import Client, Error
 
@@ -178,6 +180,15 @@ def test_reload_loses_no_acknowledged_write(start_server):
                      for reply in writer.pipeline([["INCR", "count"]] * 20))
         assert client.read() == "OK"
     assert client("INCR", "count") == count + 1
+
+
+@pytest.mark.parametrize("subcommand", ["RELOAD", "LOADAOF"])
+def test_a_replica_refuses_to_reload_beside_its_masters_stream(start_server, subcommand):
+    master = start_server(*PROMPT)
+    client = follow(start_server(*DEBUG, "--appendonly", "yes"), master).client()
+    await_rewrite(client)
+    assert client("DEBUG", subcommand) == Error(
+        f"ERR DEBUG {subcommand} is not allowed on a replica")
 
 
 def test_the_options_of_reload(start_server):
