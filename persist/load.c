@@ -62,9 +62,15 @@ void loader_begin(struct loader *loader, uint64_t total_bytes, bool empties) {
     task_run(loader->engine, close_gate, &(struct beginning){loader, total_bytes, empties});
 }
 
+struct ending {
+    struct loader *loader;
+    struct load_status status;
+};
+
 static void open_gate(void *context, struct call *call) {
     (void)call;
-    struct loader *loader = context;
+    struct ending *ending = context;
+    struct loader *loader = ending->loader;
     struct engine *engine = loader->engine;
     gate_set(&engine->gate, GATE_LOADING, NULL);
     engine->gate.frozen &= ~(unsigned)FROZEN_FOR_LOADING;
@@ -73,10 +79,13 @@ static void open_gate(void *context, struct call *call) {
     loader->status.keys_expired = loader->keys_expired;
     for (unsigned i = 0; i < engine->shard_count; i++)
         engine->keyspaces[i]->changes = loader->changes_before[i];
+    ending->status = loader_status(loader);
 }
 
-void loader_end(struct loader *loader) {
-    task_run(loader->engine, open_gate, loader);
+struct load_status loader_end(struct loader *loader) {
+    struct ending ending = {loader};
+    task_run(loader->engine, open_gate, &ending);
+    return ending.status;
 }
 
 void loader_note_progress(struct loader *loader, uint64_t more_bytes) {

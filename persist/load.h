@@ -18,14 +18,6 @@ struct reactors *loader_reactors(const struct loader *loader);
 void loader_cancel(struct loader *loader);
 bool loader_is_cancelled(const struct loader *loader);
 
-/* Close and open the gate. In between no key expires or is evicted, and whatever is fed in makes no
- * effects or notifications and does not count as a change. loader_begin may be called again.
- * `total_bytes` is for the progress in the log and INFO, and may be 0. With `empties`, all keys and
- * functions are first removed. */
-void loader_begin(struct loader *loader, uint64_t total_bytes, bool empties);
-void loader_end(struct loader *loader);
-void loader_note_progress(struct loader *loader, uint64_t more_bytes);
-
 struct load_status {
     bool is_loading;
     int64_t started_at;
@@ -33,7 +25,16 @@ struct load_status {
     uint64_t keys_loaded, keys_expired; /* from RDB data, once the load has ended */
 };
 
-/* Also for a handler in SCOPE_SERVER. */
+/* Close and open the gate. In between no key expires or is evicted, and whatever is fed in makes no
+ * effects or notifications and does not count as a change. loader_begin may be called again.
+ * `total_bytes` is for the progress in the log and INFO, and may be 0. With `empties`, all keys and
+ * functions are first removed. Once the gate is open the loader may be another thread's, so
+ * loader_end returns the status as of that moment. */
+void loader_begin(struct loader *loader, uint64_t total_bytes, bool empties);
+struct load_status loader_end(struct loader *loader);
+void loader_note_progress(struct loader *loader, uint64_t more_bytes);
+
+/* For a handler or task in SCOPE_SERVER. */
 struct load_status loader_status(const struct loader *loader);
 
 struct load_source {

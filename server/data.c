@@ -130,9 +130,8 @@ static void *load_first(void *context) {
         data->dump.aux = NULL;
         data->dump.keeps_expired_keys = false;
         if (data->uses_aof) task_run(data->server->engine, forget_replay, data->server);
-        replication_start(data->server->replication);
-        loader_end(loader);
-        struct load_status status = loader_status(loader);
+        replication_prepare(data->server->replication);
+        struct load_status status = loader_end(loader);
         log_write(LOG_LEVEL_NOTICE,
                   "DB loaded from disk: %.3f seconds, %" PRIu64 " keys, and %" PRIu64
                   " that had expired",
@@ -220,7 +219,7 @@ enum data_outcome data_load_at_start(struct data *data, const sigset_t *signals)
             log_write(LOG_LEVEL_NOTICE, "Loading %s, of %" PRIu64 " bytes", data->path.data, size);
         } else if (!data->uses_aof) {
             data->dump.aux = NULL;
-            replication_start(server->replication);
+            replication_prepare(server->replication);
             start_listening(server);
             return DATA_LOADED;
         }

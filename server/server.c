@@ -224,6 +224,7 @@ static bool create_node(struct server *server) {
 }
 
 static void await_shutdown(struct server *server, int64_t port, const sigset_t *signals) {
+    replication_start(server->replication);
     if (server->node) node_start(server->node);
     log_write(LOG_LEVEL_NOTICE,
               "Ready to accept connections: Shoal " SHOAL_VERSION ", port %" PRId64

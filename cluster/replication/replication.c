@@ -125,7 +125,7 @@ static void resume_history(struct replication *replication) {
 }
 
 /* The gate is still closed, so no write is on its way without its effects. */
-static void start(void *context, struct call *call) {
+static void prepare(void *context, struct call *call) {
     (void)call;
     struct replication *replication = context;
     replication_lock(replication);
@@ -136,8 +136,11 @@ static void start(void *context, struct call *call) {
     replication_unlock(replication);
 }
 
+void replication_prepare(struct replication *replication) {
+    task_run(replication->engine, prepare, replication);
+}
+
 void replication_start(struct replication *replication) {
-    task_run(replication->engine, start, replication);
     CHECK(thread_start(&replication->sender, "to-replicas", sender_run, replication) == 0);
     CHECK(thread_start(&replication->link_thread, "from-master", link_run, replication) == 0);
     replication->has_started = true;

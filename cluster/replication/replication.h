@@ -23,11 +23,14 @@ struct replication_setup {
 struct replication *replication_create(const struct replication_setup *setup);
 
 /* For the thread that loads data at start: an AUX field of the dump, and then the end of loading.
- * The second runs a task, and must come before the gate opens. */
+ * replication_prepare runs a task, and must come before the gate opens. */
 void replication_note_aux(struct replication *replication, struct bytes name, struct bytes value);
 /* Whether the fields so far name a place in a stream. Keys whose time is up must then be loaded
  * too. */
 bool replication_can_resume(const struct replication *replication);
+void replication_prepare(struct replication *replication);
+
+/* For the main thread, once the gate is open: from now on a full sync may use the loader. */
 void replication_start(struct replication *replication);
 
 /* These three are for SCOPE_SERVER. */
