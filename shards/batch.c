@@ -7,6 +7,8 @@
 /* What each kind of buffer may keep between uses, over all the parts. */
 enum { KEPT_BYTES = 512 * 1024 };
 
+enum { LARGEST_OUTPUT_GUESS = 4 * 1024 * 1024 };
+
 static void *allocate_lines(size_t size) {
     void *block = aligned_alloc(MEMORY_LINE, size);
     CHECK(block);
@@ -20,7 +22,14 @@ struct batch *batch_create(struct origin *origin, unsigned shard_count) {
     return batch;
 }
 
+/* Large replies tend to go on coming, and growing back to their size would copy them again. */
+static size_t guess_output(const struct buffer *output, size_t kept) {
+    if (output->capacity <= kept) return 0;
+    return output->length < LARGEST_OUTPUT_GUESS / 2 ? 2 * output->length : LARGEST_OUTPUT_GUESS;
+}
+
 static void reset_part(struct part *part, size_t kept) {
+    part->output_guess = guess_output(&part->output, kept);
     buffer_reset(&part->jobs, kept);
     buffer_reset(&part->keys, kept);
     buffer_reset(&part->output, kept);

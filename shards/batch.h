@@ -80,6 +80,7 @@ struct part {
     /* How far each has been worked through. */
     size_t jobs_run, jobs_delivered, bytes_delivered, events_taken;
     size_t session_start; /* in the output, of the replies in a row that are for one client */
+    size_t output_guess; /* the room that it should start with, if its last was too large to keep */
     bool has_prefetch_hooks;
 };
 

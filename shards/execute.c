@@ -93,6 +93,8 @@ static void run_part(struct execution *execution, struct part *part) {
     struct prefetcher prefetcher;
     prefetch_start(&prefetcher, execution->engine, part);
     struct job *jobs = part_jobs(part);
+    if (UNLIKELY(part->output_guess) && part->jobs.length)
+        buffer_reserve(&part->output, part->output_guess);
     if (part->jobs.length) meter_restart(&execution->meter, execution->runner);
     const struct job_key *keys = (const struct job_key *)part->keys.data;
     for (size_t i = 0, first_key = 0, count = part_job_count(part); i < count; i++) {
