@@ -4,6 +4,7 @@ import contextlib
 import fcntl
 import os
 import signal
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -66,10 +67,20 @@ def test_an_explicit_shard_count_wins(start_server):
     assert statistic(client, "shards") == 5
 
 
+def rings_count_as_locked_memory():
+    """Asks the kernel for a ring of more than a page. Not every kernel applies the limit."""
+    probe = ("import ctypes as c; "
+             "print(c.CDLL(None).syscall(425, 4096, c.create_string_buffer(120)))")
+    return int(subprocess.check_output([*WITHOUT_LOCKED_MEMORY, sys.executable, "-c", probe])) < 0
+
+
 @pytest.mark.skipif(not kernel_allows_io_uring(), reason="io_uring is refused here")
 class TestChoiceOfBackEnd:
-    HINDRANCES = [pytest.param(WITHOUT_IO_URING, "Operation not permitted", id="refused"),
-                  pytest.param(WITHOUT_LOCKED_MEMORY, "ulimit -l", id="memlock")]
+    HINDRANCES = [
+        pytest.param([*WITHOUT_IO_URING, "EPERM"], "Operation not permitted", id="refused"),
+        pytest.param([*WITHOUT_IO_URING, "ENOMEM"], "ulimit -l", id="no-memory"),
+        pytest.param(WITHOUT_LOCKED_MEMORY, "ulimit -l", id="memlock", marks=pytest.mark.skipif(
+            not rings_count_as_locked_memory(), reason="this kernel does not limit rings"))]
 
     def test_io_uring_is_the_default(self, start_server):
         server = start_server()

@@ -199,8 +199,9 @@ def test_a_crash_is_reported_with_every_thread(start_server, backend, number):
     assert log.endswith("End of the crash report ===\n") and "hunter" not in log
 
 
-def test_every_thread_has_its_name_once_the_server_answers(start_server):
+def test_every_thread_has_its_name_once_the_server_is_ready(start_server):
     server = start_server("--appendonly", "yes")
+    wait_until(lambda: "Ready to accept" in server.log())  # it answers before all threads run
     names = [name for name, _ in named_threads(server)]
     assert names.count("shoal-server") == 1
     assert {"reactor-0", "stall-detector", "snapshot", "to-replicas"} <= set(names)

@@ -1,4 +1,4 @@
-"""Runs a command for which io_uring_setup fails with EPERM, as it does in a default container."""
+"""ERROR COMMAND...: runs a command for which io_uring_setup fails with an error such as EPERM."""
 
 import ctypes
 import errno
@@ -10,7 +10,7 @@ PR_SET_SECCOMP, PR_SET_NO_NEW_PRIVS, SECCOMP_MODE_FILTER, IO_URING_SETUP = 22, 3
 FILTER = [
     (0x20, 0, 0, 0),  # load the system call's number
     (0x15, 0, 1, IO_URING_SETUP),  # if it is another, skip one instruction
-    (0x06, 0, 0, 0x00050000 | errno.EPERM),  # fail
+    (0x06, 0, 0, 0x00050000 | getattr(errno, sys.argv[1])),  # fail
     (0x06, 0, 0, 0x7FFF0000),  # allow
 ]
 
@@ -19,4 +19,4 @@ program = struct.pack("HP", len(FILTER), ctypes.addressof(code))
 prctl = ctypes.CDLL(None).prctl
 if prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) or prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, program):
     sys.exit("the filter was refused")
-os.execv(sys.argv[1], sys.argv[1:])
+os.execv(sys.argv[2], sys.argv[2:])
