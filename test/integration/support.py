@@ -37,10 +37,10 @@ def sanitized():
 
 
 @functools.cache
-def kernel_allows_io_uring():
+def kernel_allows_io_uring(entries=1):
     """Asks the kernel and not the server, so that a broken back end is not taken for a refusal."""
     io_uring_setup, parameters = 425, ctypes.create_string_buffer(120)
-    ring = ctypes.CDLL(None).syscall(io_uring_setup, 1, parameters)
+    ring = ctypes.CDLL(None).syscall(io_uring_setup, entries, parameters)
     if ring >= 0:
         os.close(ring)
     return ring >= 0

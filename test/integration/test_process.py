@@ -69,9 +69,10 @@ def test_an_explicit_shard_count_wins(start_server):
 
 def rings_count_as_locked_memory():
     """Asks the kernel for a ring of more than a page. Not every kernel applies the limit."""
-    probe = ("import ctypes as c; "
-             "print(c.CDLL(None).syscall(425, 4096, c.create_string_buffer(120)))")
-    return int(subprocess.check_output([*WITHOUT_LOCKED_MEMORY, sys.executable, "-c", probe])) < 0
+    probe = "import support; print(support.kernel_allows_io_uring(entries=4096))"
+    answer = subprocess.check_output([*WITHOUT_LOCKED_MEMORY, sys.executable, "-c", probe],
+                                     env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)})
+    return answer == b"False\n"
 
 
 @pytest.mark.skipif(not kernel_allows_io_uring(), reason="io_uring is refused here")
